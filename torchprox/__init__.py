@@ -1,0 +1,1 @@
+"""Proximal maps as PyTorch modules, and Pyro priors built from them."""

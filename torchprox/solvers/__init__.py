@@ -1,0 +1,1 @@
+"""Numerical algorithms and their derivatives, on plain tensors and arrays."""
