@@ -10,9 +10,7 @@ from torch import Tensor
 def batch_first(size: int, in_dims: tuple[Any, ...], args: tuple[Any, ...]) -> list[Any]:
     """Give every tensor among a `vmap` rule's arguments the mapped axis, in front."""
     return [
-        (arg.expand(size, *arg.shape) if dim is None else arg.movedim(dim, 0))
-        if isinstance(arg, Tensor)
-        else arg
+        (arg.expand(size, *arg.shape) if dim is None else arg.movedim(dim, 0)) if isinstance(arg, Tensor) else arg
         for arg, dim in zip(args, in_dims, strict=True)
     ]
 

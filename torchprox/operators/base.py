@@ -1,0 +1,243 @@
+"""The contract that every operator keeps."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torchprox.operators import defaults
+from torchprox.operators.checks import indicator_of_zero, require_nonnegative
+
+Numeric: TypeAlias = Any
+"""A number, a nested sequence of numbers, an array, a tensor or an `nn.Parameter`."""
+
+
+class Prox(nn.Module):
+    """The proximal map of a convex penalty g.
+
+        prox(β, λ) = argmin_z λ g(z) + ½‖z − β‖²
+
+    The last `event_dim` axes of β are one problem, and any leading axes are a batch. `lam`, and the
+    leading axes of the operator's own arguments, broadcast against the batch.
+
+    A subclass defines `_prox` and `_penalty`, and may define `_support`, `_dimension`, `_preimage` and
+    `_limit`. The public methods check and broadcast the input before calling them, so a hook gets a
+    finite float32 or float64 tensor with the whole batch shape, and `lam` as a tensor that broadcasts
+    against it, with axes of size one in place of the event.
+
+    Attributes:
+        event_dim: The number of trailing axes that make one problem.
+        is_set: Whether g is the indicator of a set, so that λ plays no part.
+    """
+
+    event_dim: int = 1
+    is_set: bool = False
+    # g(cz) = c·g(z) for c > 0, as for norms and cones: the conjugate is then the indicator of a set.
+    _homogeneous: bool = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._argument_dims: dict[str, int] = {}
+
+    def register_argument(self, name: str, value: Numeric, event_dim: int | None = 0) -> None:
+        """Keep a numeric argument as a parameter, if it is one, or else as a buffer.
+
+        Its axes before the last `event_dim` are batch axes; `None` is for an argument that broadcasts
+        against β entry by entry. Python numbers are kept in double precision, and a hook reads the
+        argument as `self.name.to(beta)`.
+        """
+        if not isinstance(value, Tensor):
+            value = _as_tensor(name, value, torch.float64)
+        elif not value.is_floating_point():
+            value = value.double()
+        if event_dim is None:
+            event_dim = min(value.dim(), self.event_dim)
+        if value.dim() < event_dim:
+            raise ValueError(f"{name} needs at least {event_dim} axes, but has shape {tuple(value.shape)}")
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+        self._argument_dims[name] = event_dim
+
+    def forward(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
+        """θ = prox(β, λ). A row whose β or λ is not finite comes back as NaN."""
+        return self._evaluate(self._prox, "beta", beta, lam)
+
+    def prox(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
+        """The same as calling the operator."""
+        return self(beta, lam)
+
+    def penalty(self, z: Tensor) -> Tensor:
+        """g(z), one value a problem; infinite outside a set."""
+        return self._evaluate(lambda x, _: self._penalty(x), "z", z, 1.0)
+
+    def support(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
+        """Booleans that say which parts of θ are on; all false in a row that is not finite."""
+        with torch.no_grad():
+            return self._evaluate(self._support, "beta", beta, lam)
+
+    def dimension(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
+        """The dimension of the set that θ lands in, which is the rank of the Jacobian."""
+        with torch.no_grad():
+            return self._evaluate(self._dimension, "beta", beta, lam)
+
+    def preimage(self, theta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
+        """Some β that maps to θ, for a θ that the map can reach."""
+        return self._evaluate(self._preimage, "theta", theta, lam)
+
+    def limit(self, beta: Tensor) -> Tensor:
+        """The map as λ → ∞: the minimiser of g that is nearest to β."""
+        return self._evaluate(lambda x, _: self._limit(x), "beta", beta, 1.0)
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        if type(self).prox is not Prox.prox:  # a subclass that defined the map under its public name
+            return self.prox(beta, lam)
+        raise NotImplementedError(f"{type(self).__name__} must define _prox(beta, lam)")
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define _penalty(z)")
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self(beta, self._per_problem(lam)) != 0
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return defaults.jacobian_rank(lambda x: self(x, self._per_problem(lam)), beta, self.event_dim)
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        return defaults.subgradient_step(self, theta, lam)
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return defaults.settled_map(self, beta)
+
+    def _conjugate_prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        """The prox of g*, by Moreau's identity; override it where the subtraction would blur exact ties."""
+        if self._homogeneous:
+            return beta - self(beta)
+        x = beta / lam
+        return lam * (x - self(x, 1 / self._per_problem(lam)))
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        """g*(z) = sup_x ⟨z, x⟩ − g(x)."""
+        if self._homogeneous:
+            return indicator_of_zero(self(z), z, self.event_dim)
+        raise NotImplementedError(f"the value of the conjugate of {type(self).__name__} is not known")
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        """What the event's shape must be, in words, if it cannot be `shape`."""
+        return None
+
+    def _per_problem(self, lam: Tensor) -> Tensor:
+        """A hook's `lam` as the public methods take it: without the event's axes."""
+        return lam.reshape(lam.shape[: lam.dim() - self.event_dim])
+
+    def _per_entry(self, value: Tensor, like: Tensor) -> Tensor:
+        """One number a problem, made to broadcast against `like` and given its dtype and device."""
+        return value.to(like).reshape(value.shape + (1,) * self.event_dim)
+
+    def _batch_shapes(self) -> dict[str, torch.Size]:
+        """The batch axes of each argument that has any, those of inner operators included."""
+        shapes = {}
+        for name, event_dim in self._argument_dims.items():
+            shape = getattr(self, name).shape
+            if len(shape) > event_dim:
+                shapes[name] = shape[: len(shape) - event_dim]
+        for path, child in self.named_modules():
+            if child is not self and isinstance(child, Prox):
+                shapes.update({f"{path}.{name}": shape for name, shape in child._batch_shapes().items()})
+        return shapes
+
+    def _evaluate(self, hook: Callable[[Tensor, Tensor], Tensor], name: str, x: Tensor, lam: float | Tensor) -> Tensor:
+        """Call a hook on checked input, in at least single precision, and mark the rows that were not finite."""
+        x = self._checked_input(name, x)
+        dtype, device = x.dtype, x.device.type
+        if dtype not in (torch.float32, torch.float64):
+            x = x.float()
+        lam = _checked_lam(lam, x)
+        x = self._broadcast(name, x, lam)
+        finite = (x.detach().sum(tuple(range(-self.event_dim, 0))) if self.event_dim else x.detach()) + lam.detach()
+        finite = finite.abs() < math.inf
+        x = torch.where(_pad_axes(finite, x.dim()), x, 0.0)
+        lam = self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x)
+        if device != "meta" and torch.is_autocast_enabled(device):
+            with torch.autocast(device, enabled=False):
+                result = hook(x, lam)
+        else:
+            result = hook(x, lam)
+        finite = _pad_axes(finite, result.dim())
+        if result.is_floating_point():
+            return torch.where(finite, result, math.nan).to(dtype)
+        return result * finite
+
+    def _checked_input(self, name: str, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor):
+            x = _as_tensor(name, x, None)
+        if x.is_complex():
+            raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
+        event = x.shape[max(x.dim() - self.event_dim, 0) :]
+        if len(event) < self.event_dim or 0 in event:
+            wanted: str | None = f"{self.event_dim} non-empty trailing ax{'i' if self.event_dim == 1 else 'e'}s"
+        else:
+            wanted = self._check_event(event)
+        if wanted is not None:
+            raise ValueError(f"{type(self).__name__} needs {wanted}, but {name} has shape {tuple(x.shape)}")
+        return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+
+    def _broadcast(self, name: str, x: Tensor, lam: Tensor) -> Tensor:
+        shapes = self._batch_shapes()
+        if not shapes and lam.dim() == 0:
+            return x
+        split = x.dim() - self.event_dim
+        shapes = {name: x.shape[:split], "lam": lam.shape, **shapes}
+        try:
+            batch = torch.broadcast_shapes(*shapes.values())
+        except RuntimeError:
+            listed = ", ".join(f"{key} {tuple(shape)}" for key, shape in shapes.items())
+            raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+        return x.expand(*batch, *x.shape[split:])
+
+    def __add__(self, other: "Prox") -> "Prox":
+        from torchprox.operators.calculus.sum import Sum
+
+        return Sum(self, other) if isinstance(other, Prox) else NotImplemented
+
+    def __mul__(self, scale: Numeric) -> "Prox":
+        from torchprox.operators.calculus.scaled import Scaled
+
+        return NotImplemented if isinstance(scale, Prox) else Scaled(self, scale)
+
+    __rmul__ = __mul__
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in self._argument_dims}
+        return ", ".join(
+            f"{name}={value.item():g}" if value.dim() == 0 and not value.is_meta else f"{name}: {tuple(value.shape)}"
+            for name, value in values.items()
+        )
+
+
+def _as_tensor(name: str, value: Numeric, dtype: torch.dtype | None) -> Tensor:
+    try:
+        if hasattr(value, "__array__"):  # keeps the precision it came in, and copies odd strides away
+            tensor = torch.as_tensor(value.__array__().copy())
+            return tensor if tensor.is_floating_point() or dtype is None else tensor.to(dtype)
+        return torch.tensor(value, dtype=dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be numeric, but got {value!r}") from error
+
+
+def _checked_lam(lam: float | Tensor, like: Tensor) -> Tensor:
+    if isinstance(lam, int | float):
+        if not 0 <= lam < math.inf:
+            raise ValueError(f"lam must be finite and not negative, but got {lam}")
+        return torch.full((), lam, dtype=like.dtype, device=like.device)
+    if not isinstance(lam, Tensor):
+        lam = _as_tensor("lam", lam, like.dtype)
+    require_nonnegative("lam", lam)
+    return lam.to(like)
+
+
+def _pad_axes(x: Tensor, dims: int) -> Tensor:
+    return x.reshape(x.shape + (1,) * (dims - x.dim()))

@@ -1,0 +1,56 @@
+"""A penalty moved to another centre."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.calculus.wrapper import Wrapper
+
+
+class Shifted(Wrapper):
+    """Shrinks towards `center` rather than towards zero.
+
+        g(z) = f(z − center)
+
+    `support` and `dimension` are those of f at θ − center.
+
+    Args:
+        f: Any operator.
+        center: A point, or anything that broadcasts against one.
+    """
+
+    center: Tensor
+
+    def __init__(self, f: Prox, center: Numeric) -> None:
+        super().__init__(f)
+        self.is_set = f.is_set
+        self.register_argument("center", center, event_dim=None)
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        if any(size not in (1, own) for size, own in zip(self.center.shape[::-1], shape[::-1], strict=False)):
+            return f"trailing axes that match center, of shape {tuple(self.center.shape)}"
+        return super()._check_event(shape)
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        center = self.center.to(beta)
+        return center + self.f(beta - center, self._per_problem(lam))
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        return self.f.penalty(z - self.center.to(z))
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self.f.support(beta - self.center.to(beta), self._per_problem(lam))
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self.f.dimension(beta - self.center.to(beta), self._per_problem(lam))
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        center = self.center.to(theta)
+        return center + self.f.preimage(theta - center, self._per_problem(lam))
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        center = self.center.to(beta)
+        return center + self.f.limit(beta - center)
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        return self.f._conjugate_penalty(z) + (z * self.center.to(z)).flatten(-self.event_dim).sum(-1)

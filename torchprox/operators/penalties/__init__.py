@@ -1,0 +1,1 @@
+"""Penalties whose prox has a closed form or a direct algorithm."""

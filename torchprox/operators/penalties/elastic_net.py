@@ -1,0 +1,50 @@
+"""The elastic net."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.checks import indicator_of_zero, reject
+from torchprox.solvers.threshold import kept, nonzero, soft_threshold
+
+
+class ElasticNet(Prox):
+    """Soft thresholding followed by ridge shrinkage.
+
+        g(z) = ratio · ‖z‖₁ + (1 − ratio) · ½‖z‖²
+
+    `support` marks the non-zero coordinates.
+
+    Args:
+        ratio: The share of the ℓ1 norm, from 0 to 1.
+    """
+
+    ratio: Tensor
+
+    def __init__(self, ratio: Numeric) -> None:
+        super().__init__()
+        self.register_argument("ratio", ratio)
+        reject((self.ratio < 0) | (self.ratio > 1), self.ratio, "ratio must be between 0 and 1")
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        ratio = self._per_entry(self.ratio, beta)
+        return soft_threshold(beta, lam * ratio) / (1 + lam * (1 - ratio))
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        ratio = self._per_entry(self.ratio, z)
+        return (ratio * z.abs() + (1 - ratio) * z.square() / 2).sum(-1)
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return kept(beta.abs(), lam * self._per_entry(self.ratio, beta)).sum(-1)
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        ratio = self._per_entry(self.ratio, theta)
+        return theta + lam * (ratio * theta.sign() + (1 - ratio) * theta)
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return torch.zeros_like(beta)
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        ratio = self.ratio.to(z)
+        excess = soft_threshold(z, ratio[..., None])
+        return torch.where(ratio < 1, excess.square().sum(-1) / (2 * nonzero(1 - ratio)), indicator_of_zero(excess, z))

@@ -1,0 +1,90 @@
+"""The group lasso: whole groups are zero together."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.checks import indicator
+from torchprox.solvers.threshold import kept, nonzero, safe_sqrt, shrink_factor
+
+
+class GroupLasso(Prox):
+    """Shrinks each group towards zero, and sets small groups to zero.
+
+        g(z) = Σ over groups of ‖z_group‖₂
+
+    `support` marks the non-zero groups, in the order of the rows or of the sorted labels.
+
+    Args:
+        groups: A label (a number or a string) for each coordinate of a vector. Without it, z is a
+            matrix and its rows are the groups.
+        nonnegative: Also require z ≥ 0. The map then clips at zero before it shrinks.
+    """
+
+    _homogeneous = True
+    groups: Tensor | None
+
+    def __init__(self, groups: Numeric | None = None, nonnegative: bool = False) -> None:
+        super().__init__()
+        self.nonnegative = nonnegative
+        self.event_dim = 2 if groups is None else 1
+        self.num_groups = 0
+        if groups is not None:
+            groups, self.num_groups = _numbered(groups)
+        self.register_buffer("groups", groups)
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        if self.groups is None or shape == self.groups.shape:
+            return None
+        return f"a last axis of size {len(self.groups)}, to match groups"
+
+    def _norms(self, z: Tensor) -> Tensor:
+        if self.groups is None:
+            return safe_sqrt(z.square().sum(-1))
+        zeros = z.new_zeros(*z.shape[:-1], self.num_groups)
+        return safe_sqrt(zeros.index_add(-1, self.groups.to(z.device), z.square()))
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """One value a group, made to broadcast against z."""
+        return values[..., None] if self.groups is None else values[..., self.groups.to(values.device)]
+
+    def _clipped(self, beta: Tensor) -> Tensor:
+        return beta.relu() if self.nonnegative else beta
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        beta = self._clipped(beta)
+        return beta * shrink_factor(self._spread(self._norms(beta)), lam)
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        total = self._norms(z).sum(-1)
+        if self.nonnegative:
+            return total + indicator((z >= 0).flatten(-self.event_dim).all(-1), z)
+        return total
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self._norms(self._clipped(beta)) > self._per_problem(lam)[..., None]
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        free = kept(self._spread(self._norms(self._clipped(beta))), lam).expand_as(beta)
+        return (free & (beta > 0) if self.nonnegative else free).flatten(-self.event_dim).sum(-1)
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        return theta + lam * theta / nonzero(self._spread(self._norms(theta)))
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return torch.zeros_like(beta)
+
+    def extra_repr(self) -> str:
+        return f"groups={self.num_groups or 'rows'}, nonnegative={self.nonnegative}"
+
+
+def _numbered(groups: Numeric) -> tuple[Tensor, int]:
+    """Each label's position among the sorted distinct labels, and how many of those there are."""
+    labels = groups.tolist() if hasattr(groups, "tolist") else groups
+    try:
+        if any(label != label for label in labels):
+            raise ValueError(f"groups must not contain NaN, but got {labels!r}")
+        numbers = {label: k for k, label in enumerate(sorted(set(labels)))}
+    except TypeError:
+        raise ValueError(f"groups must be one label a coordinate, all of one kind, but got {groups!r}") from None
+    return torch.tensor([numbers[label] for label in labels], dtype=torch.long), len(numbers)

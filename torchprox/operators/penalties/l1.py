@@ -1,0 +1,52 @@
+"""The ℓ1 norm: exact zeros."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.checks import length_needed, require_nonnegative
+from torchprox.solvers.threshold import kept, soft_threshold
+
+
+class L1(Prox):
+    """Soft thresholding, which sets small coordinates to zero.
+
+        g(z) = Σ wⱼ|zⱼ|
+
+    `support` marks the non-zero coordinates.
+
+    Args:
+        weights: The non-negative wⱼ, all one by default. A zero leaves its coordinate alone.
+    """
+
+    _homogeneous = True
+    weights: Tensor
+
+    def __init__(self, weights: Numeric | None = None) -> None:
+        super().__init__()
+        self.register_argument("weights", 1.0 if weights is None else weights, event_dim=None)
+        require_nonnegative("weights", self.weights)
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        return length_needed(shape, weights=self.weights)
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return soft_threshold(beta, lam * self.weights.to(beta))
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        return (self.weights.to(z) * z.abs()).sum(-1)
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return beta.abs() > lam * self.weights.to(beta)
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return kept(beta.abs(), lam * self.weights.to(beta)).sum(-1)
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        return theta + lam * self.weights.to(theta) * theta.sign()
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return torch.where(self.weights.to(beta) > 0, 0.0, beta)
+
+    def _conjugate_prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return beta.clamp(-self.weights.to(beta), self.weights.to(beta))

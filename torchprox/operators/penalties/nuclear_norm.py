@@ -1,0 +1,70 @@
+"""The nuclear norm: exactly low rank."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Prox
+from torchprox.operators.checks import indicator_of_zero, square_needed
+from torchprox.solvers.spectral import (
+    above_rounding,
+    positive_eigenvalues,
+    psd_dimension,
+    threshold_eigenvalues,
+    threshold_singular_values,
+)
+
+
+class NuclearNorm(Prox):
+    """Soft-thresholds the singular values of a matrix.
+
+        g(Z) = Σ σᵢ(Z)
+
+    `support` marks the non-zero singular values, largest first, so its sum is the rank r. `dimension`
+    is that of the m × n matrices of rank r: r(m + n − r), or rn − r(r − 1)/2 with `psd`.
+
+    Args:
+        psd: Also require Z to be symmetric and positive semi-definite.
+    """
+
+    event_dim = 2
+    _homogeneous = True
+
+    def __init__(self, psd: bool = False) -> None:
+        super().__init__()
+        self.psd = psd
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        return square_needed(shape) if self.psd else None
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return threshold_eigenvalues(beta, lam) if self.psd else threshold_singular_values(beta, lam)
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        if not self.psd:
+            return torch.linalg.svdvals(z).sum(-1)
+        gap = z - threshold_eigenvalues(z, z.new_zeros(()))
+        return z.diagonal(dim1=-2, dim2=-1).sum(-1) + indicator_of_zero(gap, z, 2)
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        if self.psd:
+            return positive_eigenvalues(beta, lam)
+        return above_rounding(torch.linalg.svdvals(beta), lam[..., 0])
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        if self.psd:
+            return psd_dimension(self._support(beta, lam))
+        rank = self._support(beta, lam).sum(-1)
+        rows, columns = beta.shape[-2:]
+        return torch.where(lam[..., 0, 0] == 0, rows * columns, rank * (rows + columns - rank))
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        u, values, vh = torch.linalg.svd(theta.detach(), full_matrices=False)
+        # θ is a product of rounded factors, so its zero singular values are a few roundings large.
+        on = above_rounding(values, 8 * torch.finfo(values.dtype).eps * values[..., :1])
+        return theta + lam * ((u * on[..., None, :]) @ vh)
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return torch.zeros_like(beta)
+
+    def extra_repr(self) -> str:
+        return f"psd={self.psd}"

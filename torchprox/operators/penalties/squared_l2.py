@@ -1,0 +1,31 @@
+"""The ridge penalty."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Prox
+
+
+class SquaredL2(Prox):
+    """Shrinks every coordinate by 1 / (1 + λ), and switches none off.
+
+    g(z) = ½‖z‖²
+    """
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return beta / (1 + lam)
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        return z.square().sum(-1) / 2
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return torch.full(beta.shape[:-1], beta.shape[-1], device=beta.device)
+
+    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
+        return theta * (1 + lam)
+
+    def _limit(self, beta: Tensor) -> Tensor:
+        return torch.zeros_like(beta)
+
+    _conjugate_prox = _prox
+    _conjugate_penalty = _penalty

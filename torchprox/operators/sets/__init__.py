@@ -1,0 +1,1 @@
+"""Convex sets, whose prox is the projection."""

@@ -1,0 +1,52 @@
+"""Bounds on each coordinate."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric
+from torchprox.operators.checks import length_needed, reject
+from torchprox.operators.sets.convex_set import ConvexSet
+
+
+class Box(ConvexSet):
+    """Clips to {z : low ≤ z ≤ high}.
+
+    `support` marks the coordinates strictly between their bounds.
+
+    Args:
+        low: One bound, or one a coordinate; it may be `-inf`.
+        high: The same, and may be `inf`.
+    """
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Numeric, high: Numeric) -> None:
+        super().__init__()
+        self.register_argument("low", low, event_dim=None)
+        self.register_argument("high", high, event_dim=None)
+        try:
+            low, high = torch.broadcast_tensors(self.low, self.high.to(self.low.device))
+        except RuntimeError:
+            shapes = f"{tuple(self.low.shape)} and {tuple(self.high.shape)}"
+            raise ValueError(f"low and high must broadcast, but have shapes {shapes}") from None
+        empty = (low > high) | (low == torch.inf) | (high == -torch.inf)
+        reject(empty, low, "the set is empty: low must be at most high, with a finite number between them")
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        return length_needed(shape, low=self.low, high=self.high)
+
+    def _project(self, beta: Tensor) -> Tensor:
+        low, high = self.low.to(beta), self.high.to(beta)
+        return torch.where(beta <= low, low, torch.where(beta >= high, high, beta))
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return (beta > self.low.to(beta)) & (beta < self.high.to(beta))
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self._support(beta, lam).sum(-1)
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        low, high = self.low.to(z), self.high.to(z)
+        nearest_zero = self._project(torch.zeros_like(z))
+        return (z * torch.where(z > 0, high, torch.where(z < 0, low, nearest_zero))).sum(-1)

@@ -1,0 +1,52 @@
+"""One linear inequality."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Numeric
+from torchprox.operators.checks import indicator_of_zero, reject
+from torchprox.operators.sets.convex_set import ConvexSet
+from torchprox.solvers.threshold import nonzero
+
+
+class Halfspace(ConvexSet):
+    """Projects onto {z : aᵀz ≤ b}.
+
+    `support` is one flag: the inequality is slack.
+
+    Args:
+        a: The outward normal.
+        b: The bound.
+    """
+
+    a: Tensor
+    b: Tensor
+
+    def __init__(self, a: Numeric, b: Numeric) -> None:
+        super().__init__()
+        self.register_argument("a", a, event_dim=1)
+        self.register_argument("b", b)
+        empty = (self.a == 0).all(-1) & (self.b.to(self.a.device) < 0)
+        reject(empty, self.b, "the set is empty: where a is zero, b must not be negative")
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        size = self.a.shape[-1]
+        return None if shape[0] == size else f"a last axis of size {size}, to match a"
+
+    def _excess(self, beta: Tensor) -> Tensor:
+        return (self.a.to(beta) * beta).sum(-1) - self.b.to(beta)
+
+    def _project(self, beta: Tensor) -> Tensor:
+        a = self.a.to(beta)
+        return beta - a * (self._excess(beta).relu() / nonzero(a.square().sum(-1)))[..., None]
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self._excess(beta) < 0
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return beta.shape[-1] - (self._excess(beta) > 0).long()
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        a = self.a.to(z)
+        multiple = ((a * z).sum(-1) / nonzero(a.square().sum(-1))).relu()
+        return multiple * self.b.to(z) + indicator_of_zero(z - multiple[..., None] * a, z)

@@ -1,0 +1,35 @@
+"""The ℓ1 ball."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.sets.ball import Ball
+from torchprox.solvers.threshold import clip_magnitudes, simplex_level
+
+
+class L1Ball(Ball):
+    """Projects onto {z : ‖z‖₁ ≤ radius}, which sets small coordinates of an outside point to zero.
+
+    `support` marks the non-zero coordinates.
+
+    Args:
+        radius: The bound on the norm.
+    """
+
+    def _outside(self, beta: Tensor) -> Tensor:
+        return beta.abs().sum(-1) > self.radius.to(beta)
+
+    def _project(self, beta: Tensor) -> Tensor:
+        sizes = beta.abs() - beta.detach().abs().amax(-1, keepdim=True)
+        shrunk = (sizes - simplex_level(sizes, self._per_entry(self.radius, beta))).relu()
+        return torch.where(self._outside(beta)[..., None], beta.detach().sign() * shrunk, beta)
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        face = ((self._project(beta) != 0).sum(-1) - 1).clamp(min=0)
+        return torch.where(self._outside(beta), face, beta.shape[-1])
+
+    def _conjugate_prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return clip_magnitudes(beta, lam * self._per_entry(self.radius, beta))
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        return self.radius.to(z) * z.abs().amax(-1)

@@ -1,0 +1,30 @@
+"""The Euclidean ball."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.sets.ball import Ball
+from torchprox.solvers.threshold import nonzero, safe_norm
+
+
+class L2Ball(Ball):
+    """Projects onto {z : ‖z‖₂ ≤ radius}.
+
+    `support` is one flag: θ is strictly inside.
+
+    Args:
+        radius: The bound on the norm.
+    """
+
+    def _project(self, beta: Tensor) -> Tensor:
+        norm, radius = safe_norm(beta), self._per_entry(self.radius, beta)
+        return beta * torch.where(norm < radius, 1.0, radius / nonzero(norm))
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return safe_norm(beta)[..., 0] < self.radius.to(beta)
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return (beta.shape[-1] - 1 + self._support(beta, lam)) * (self.radius.to(beta) > 0)
+
+    def _conjugate_penalty(self, z: Tensor) -> Tensor:
+        return self.radius.to(z) * safe_norm(z)[..., 0]

@@ -1,0 +1,30 @@
+"""Positive semi-definite matrices."""
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.checks import square_needed
+from torchprox.operators.sets.convex_set import ConvexSet
+from torchprox.solvers.spectral import positive_eigenvalues, psd_dimension, threshold_eigenvalues
+
+
+class PSDCone(ConvexSet):
+    """Projects a square matrix onto the symmetric positive semi-definite ones.
+
+    `support` marks the positive eigenvalues, largest first. At rank r, `dimension` is rn − r(r − 1)/2.
+    """
+
+    event_dim = 2
+    _homogeneous = True
+
+    def _check_event(self, shape: torch.Size) -> str | None:
+        return square_needed(shape)
+
+    def _project(self, beta: Tensor) -> Tensor:
+        return threshold_eigenvalues(beta, beta.new_zeros(()))
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return positive_eigenvalues(beta, torch.zeros_like(lam))
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return psd_dimension(self._support(beta, lam))
