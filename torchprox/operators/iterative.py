@@ -1,0 +1,104 @@
+"""What operators that take `solver=` share."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox.operators.base import Prox
+from torchprox.solvers import handles
+from torchprox.solvers.split.op import Call
+from torchprox.solvers.split.terms import Piecewise, Term, residuals
+
+MAX_ITERATIONS = 10_000
+
+_serial = itertools.count()
+
+
+class Iterative(Prox):
+    """An operator that describes itself by `_terms`, from which ADMM and cvxpylayers both work.
+
+    A subclass with a kernel of its own defines `_exact`.
+
+    Args:
+        solver: `"auto"`, `"exact"`, `"admm"` or `"cvxpylayers"`.
+        max_iterations: When ADMM or the conic solver gives up on a row, which then comes back as NaN.
+    """
+
+    # Whether "auto" copies data from another device to the CPU kernel, rather than run ADMM there.
+    _always_prefers_exact = False
+
+    def __init__(self, solver: str, max_iterations: int) -> None:
+        super().__init__()
+        if solver not in ("auto", "exact", "admm", "cvxpylayers"):
+            raise ValueError(f'solver must be "auto", "exact", "admm" or "cvxpylayers", but got {solver!r}')
+        if not isinstance(max_iterations, int) or max_iterations < 1:
+            raise ValueError(f"max_iterations must be a positive integer, but got {max_iterations!r}")
+        self.solver, self.max_iterations = solver, max_iterations
+        self._has_exact = type(self)._exact is not Iterative._exact
+        if solver == "exact" and not self._has_exact:
+            raise ValueError(f'{type(self).__name__} has no solver="exact"; use "auto", "admm" or "cvxpylayers"')
+        self._register()
+
+    def _register(self) -> None:
+        self._key = f"operator-{next(_serial)}"
+        handles.register(self._key, self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register()
+
+    def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _uses_exact(self, beta: Tensor) -> bool:
+        if self.solver == "auto":
+            return self._has_exact and (self._always_prefers_exact or beta.device.type == "cpu")
+        return self.solver == "exact"
+
+    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+        if self._uses_exact(beta):
+            return self._exact(beta, lam)
+        call, terms, solution = self._solve(beta, lam)
+        rows = (solution.shape[-1] - call.beta.shape[-1]) // 2
+        z, x, y = solution.nan_to_num(0.0).split([call.beta.shape[-1], rows, rows], -1)
+        theta = call.implicit("pull_back", solution, residuals(terms, call.beta.double(), z, x, y))
+        return theta.reshape(beta.shape).to(beta.dtype)
+
+    def _call(self, beta: Tensor, lam: Tensor) -> Call:
+        flat, arguments = beta.flatten(-self.event_dim), self._arguments()
+        lam = lam.flatten(-self.event_dim).expand(*flat.shape[:-1], 1)
+        tensors, event_dims = [x.to(beta.device) for x, _ in arguments], [dims for _, dims in arguments]
+        return Call(self._key, flat, lam, tensors, event_dims, list(beta.shape[-self.event_dim :]))
+
+    def _solve(self, beta: Tensor, lam: Tensor) -> tuple[Call, list[Term], Tensor]:
+        """The op's input, the terms, and θ, x and y side by side, all without derivatives."""
+        call = self._call(beta, lam)
+        terms = self._terms(beta.double(), call.lam.double())
+        width = call.beta.shape[-1] + 2 * sum([term.matrix.rows for term in terms])
+        return call, terms, call.run("auto" if self.solver == "exact" else self.solver, width)
+
+    def _free_rows(self, beta: Tensor, lam: Tensor) -> Tensor:
+        """For an operator of piecewise terms, the rows of their matrices that are at no kink and no bound."""
+        _, terms, solution = self._solve(beta, lam)
+        start, free = beta.shape[-1], []
+        for term in terms:
+            assert isinstance(term, Piecewise)
+            free.append(term.free(solution[..., start : start + term.matrix.rows]))
+            start += term.matrix.rows
+        return torch.cat(free, -1) & ~solution[..., :1].isnan()
+
+    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
+        theta = self._prox(beta.double(), lam.double())
+        solved = ~theta.isnan().flatten(-self.event_dim).any(-1, keepdim=True)
+        theta = theta.nan_to_num(0.0)
+        size = torch.maximum(beta.abs(), theta.abs()).amax(tuple(range(-self.event_dim, 0)), keepdim=True)
+        return self._support_at(theta, 1e-10 * size) & solved
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        call, _, solution = self._solve(beta, lam)
+        return call.run("dimension", 1, solution)[..., 0].long()
+
+    def extra_repr(self) -> str:
+        return ", ".join(filter(None, [super().extra_repr(), f"solver={self.solver!r}"]))

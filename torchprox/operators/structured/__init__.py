@@ -1,0 +1,1 @@
+"""Penalties and sets whose prox needs a solver."""

@@ -1,0 +1,1 @@
+"""The bridge to cvxpylayers. Its modules load CVXPY, so they are imported on first use."""

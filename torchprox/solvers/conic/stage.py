@@ -1,0 +1,111 @@
+"""Where terms state themselves in CVXPY, with a parameter for each of their tensors."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term
+
+
+class Stage:
+    """Collects the parameters and constraints of one problem, which stays DPP.
+
+    The problem is stated divided by `size`, a parameter of the order of β. All its conic data then
+    scale together with β and λ, which lets the backend solve it at unit scale.
+
+    Attributes:
+        cp: The `cvxpy` module, so that operators need not import it.
+        size: See above.
+        row: While an operator on vectors is stated for a row of a matrix, that row.
+    """
+
+    cp = cp
+
+    def __init__(self) -> None:
+        self.parameters: list[cp.Parameter] = []
+        self.constraints: list[cp.Constraint] = []
+        self._tensors: list[tuple[Tensor, int]] = []
+        self.row: int | None = None
+        self.size = self.parameter(torch.ones((), dtype=torch.float64), 0, nonneg=True, power=1)
+
+    def parameter(self, value: Tensor, event_dim: int, *, nonneg: bool = False, power: int = 0) -> Any:
+        """A parameter that stands for the last `event_dim` axes of `value`, times `size` to the `power`."""
+        if self.row is not None and value.dim() > event_dim:
+            value = value.select(-event_dim - 1, min(self.row, value.shape[-event_dim - 1] - 1))
+        self.parameters.append(cp.Parameter(tuple(value.shape[value.dim() - event_dim :]), nonneg=nonneg))
+        self._tensors.append((value.to("cpu", torch.float64), power))
+        return self.parameters[-1]
+
+    def price(self, value: Tensor, event_dim: int) -> Any:
+        """A parameter for a term's coefficient in the objective."""
+        return self.parameter(value, event_dim, nonneg=True, power=-1)
+
+    def values(self, row: int, size: float) -> list[Tensor]:
+        """What the parameters are in one row of the batch."""
+        return [
+            (tensor[row if len(tensor) > 1 else 0] if tensor.dim() > parameter.ndim else tensor) * size**power
+            for parameter, (tensor, power) in zip(self.parameters, self._tensors, strict=True)
+        ]
+
+    def require(self, *constraints: Any) -> int:
+        """Add constraints, and return the penalty of a set, which is zero."""
+        self.constraints.extend(constraints)
+        return 0
+
+    def variable(self, equal_to: Any) -> Any:
+        """A variable in place of an expression that has parameters, so that it can meet more of them."""
+        variable = cp.Variable(equal_to.shape)
+        self.require(variable == equal_to)
+        return variable
+
+    def times(self, factor: Any, convex: Any) -> Any:
+        """The product, through an epigraph if `convex` has parameters of its own."""
+        if isinstance(convex, int | float):
+            return factor * convex
+        if not convex.parameters():
+            return factor * convex
+        bound = cp.Variable()
+        self.require(convex <= bound)
+        return factor * bound
+
+    def half_square(self, z: Any, factor: Tensor) -> Any:
+        """factor · ½‖z‖², stated so that it scales with the rest."""
+        return self.times(self.parameter(factor, 0, nonneg=True, power=1), cp.quad_over_lin(z, self.size) / 2)
+
+    def at_most(self, x: Any, bound: Tensor) -> None:
+        """x ≤ bound, where an infinite bound becomes 0 ≤ size."""
+        finite = bound < torch.inf
+        slack = self.parameter((~finite).double(), 1, power=1)
+        self.require(
+            cp.multiply(self.parameter(finite.double(), 1), x) <= self.parameter(bound.where(finite, 0), 1) + slack
+        )
+
+    def terms(self, terms: list[Term], z: Any) -> tuple[Any, list[Any]]:
+        """The sum of the terms at the flat `z`, and for each its argument and the constraint that defines it."""
+        total, links = 0, []
+        for term in terms:
+            if term.matrix.rows:
+                image = self._product(term.matrix, z)
+                if term.offset is not None:
+                    image = image - self.parameter(term.offset.expand(*term.offset.shape[:-1], image.size), 1)
+                x = cp.Variable(image.shape)
+                links.append((x, image == x))
+                self.require(links[-1][1])
+                total = total + term.state(x, self)
+        return total, links
+
+    def _product(self, matrix: LinearMap, z: Any) -> Any:
+        if matrix.is_identity:
+            return z
+        if matrix.indices is None:
+            return self.parameter(matrix.values, 2) @ z
+        rows, columns = matrix.indices.cpu().numpy()
+        if len(rows) == 0:
+            return cp.Constant(np.zeros(matrix.rows))
+        add_up = scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (matrix.rows, len(rows)))
+        return add_up @ cp.multiply(self.parameter(matrix.values, 1), z[columns])

@@ -1,0 +1,117 @@
+"""The optimality conditions linearised at a point: Newton's step, the backward pass and the dimension.
+
+With J the Jacobian of the terms' prox and N = I − J, each of them solves with the symmetric matrix
+
+    S = NJ + NKKᵀN.
+
+For piecewise terms N marks the pinned rows, and solving with S is projecting onto their null space.
+Nothing here depends on how the point was found, or on how many iterations that took.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchprox.solvers.split import cg
+from torchprox.solvers.split.problem import Problem
+from torchprox.solvers.split.terms import INFLATED
+
+# S is factorised for each row, as a preconditioner, when it has at most this many rows itself.
+MAX_FACTORED_SIZE = 1_200
+_ENTRIES_AT_ONCE = 20_000_000
+_RIDGE = 1e-11
+
+
+class Linearised:
+    def __init__(self, problem: Problem, x: Tensor, y: Tensor) -> None:
+        self.problem, self.matrix = problem, problem.stack.matrix
+        self.pinned = problem.pinned(x).to(x.dtype)
+        self.tapes = []
+        with torch.enable_grad():
+            for span, term in problem.curved:
+                v = (x + y)[:, span].detach().requires_grad_()
+                self.tapes.append((span, v, term.prox(v, torch.full_like(problem.lam, INFLATED))))
+        self.factor = None
+        if _is_factored(problem):
+            system = problem.stack.gram * self.pinned[:, :, None]
+            system *= self.pinned[:, None, :]
+            system.diagonal(dim1=-2, dim2=-1).add_(1 - self.pinned + _RIDGE)
+            self.factor = torch.linalg.cholesky_ex(system)[0]
+
+    def resist(self, w: Tensor) -> Tensor:
+        """Nw."""
+        result = self.pinned * w
+        for span, v, x in self.tapes:
+            result[:, span] = w[:, span]
+            if x.requires_grad:
+                result[:, span] -= torch.autograd.grad(x, v, w[:, span], retain_graph=True, materialize_grads=True)[0]
+        return result
+
+    def apply(self, w: Tensor) -> Tensor:
+        """Sw."""
+        resisted = self.resist(w)
+        coupled = self.matrix.apply(self.matrix.adjoint(resisted))
+        return self.resist(coupled + (w - resisted) if self.tapes else coupled)
+
+    def precondition(self, w: Tensor) -> Tensor:
+        assert self.factor is not None
+        half = torch.linalg.solve_triangular(self.factor, w[..., None], upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[..., 0]
+
+    def solve(self, rhs: Tensor, tolerance: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+        """Nw for the w with Sw = N · rhs, and by how much that equation is missed."""
+        if self.factor is None:
+            w, missed = cg.solve(self.apply, self.resist(rhs), tolerance, limit)
+        else:
+            limit = limit if self.tapes else limit // 20
+            w, missed = cg.solve(self.apply, self.resist(rhs), tolerance, limit, self.precondition)
+        return self.resist(w), missed
+
+
+def _is_factored(problem: Problem) -> bool:
+    has_pieces = any(field is not None for field in (problem.weight, problem.low, problem.high))
+    return has_pieces and problem.size <= MAX_FACTORED_SIZE and problem.stack.is_factorised
+
+
+def in_parts(problem: Problem, entries_a_row: int | None = None) -> Iterator[tuple[Tensor | slice, Problem]]:
+    """The batch in parts small enough that a matrix for each row fits in memory."""
+    if entries_a_row is None:
+        entries_a_row = problem.size**2 if _is_factored(problem) else 1
+    count = max(_ENTRIES_AT_ONCE // max(entries_a_row, 1), 1)
+    if len(problem) <= count:
+        yield slice(None), problem
+    else:
+        for rows in torch.arange(len(problem), device=problem.beta.device).split(count):
+            yield rows, problem.take(rows)
+
+
+def pull_back(problem: Problem, x: Tensor, y: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient of `terms.residuals` for this gradient of θ, and the rows for which it was not found."""
+    result = grad.new_empty(len(problem), grad.shape[1] + problem.size)
+    failed = torch.empty_like(grad[:, 0], dtype=torch.bool)
+    for rows, part in in_parts(problem):
+        system, size = Linearised(part, x[rows], y[rows]), grad[rows].abs().amax(-1, keepdim=True)
+        unit = grad[rows] / torch.where(size == 0, 1.0, size)
+        length = cg.dot(unit, unit).sqrt()
+        force, missed = system.solve(system.matrix.apply(unit), 1e-14 * length, 1000 + 20 * part.size)
+        moved = unit - system.matrix.adjoint(force)
+        result[rows] = size * torch.cat([moved, -force - system.matrix.apply(moved)], -1)
+        failed[rows] = (missed > 1e-9 * length)[:, 0]
+    return result, failed
+
+
+def dimension(problem: Problem, x: Tensor, y: Tensor) -> Tensor:
+    """The rank of each row's Jacobian, from a dense decomposition."""
+    p = problem.beta.shape[1]
+    result = torch.empty_like(x[:, 0], dtype=torch.long)
+    for rows, part in in_parts(problem, p * max(p, problem.size) * (20 if problem.curved else 1)):
+        if not part.curved:
+            pinned_rows = part.stack.matrix.to_dense() * part.pinned(x[rows])[..., None]
+            result[rows] = p - torch.linalg.matrix_rank(pinned_rows)
+            continue
+        copies = torch.arange(len(part), device=x.device).repeat_interleave(p)
+        units = torch.eye(p, dtype=x.dtype, device=x.device).repeat(len(part), 1)
+        jacobians = pull_back(part.take(copies), x[rows][copies], y[rows][copies], units)[0][:, :p]
+        result[rows] = (torch.linalg.eigvalsh(jacobians.reshape(-1, p, p)) > 1e-7).sum(-1)
+    return result

@@ -1,0 +1,94 @@
+"""What the custom op can be asked to do with a flat batch of problems. Each task returns one matrix."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.solvers.host import report_rows
+from torchprox.solvers.split import admm, linearised, polish
+from torchprox.solvers.split.problem import Problem
+
+EMPTY_SET = "The constraints are infeasible, so the set is empty"
+
+
+class Settings(NamedTuple):
+    max_iterations: int
+    single: bool  # the input is in single precision
+    data_error: float
+
+
+def solve(problem: Problem, settings: Settings, rescue: bool = False) -> Tensor:
+    """θ, x and y side by side, by ADMM from the last call's answer. `rescue` hands hard rows to the conic solver."""
+    if problem.size == 0:
+        return problem.beta.clone()
+    kind = (len(problem), tuple(type(term) for term in problem.terms))
+    v, status, _ = admm.solve(problem, problem.stack.warm_starts.take(kind), *settings)
+    if rescue and len(rows := (status == admm.UNFINISHED).nonzero()[:, 0]):
+        try:
+            v[rows], status[rows] = _from_conic(problem.take(rows), settings)
+        except NotImplementedError:  # a term that CVXPY cannot state: the rows are reported as they stand
+            pass
+    v = torch.where(status[:, None] == admm.SOLVED, v, 0.0)
+    problem.stack.warm_starts.keep(kind, v)
+    return _packed(problem, v, status, f"ADMM did not converge in max_iterations={settings.max_iterations}")
+
+
+def solve_conic(problem: Problem, settings: Settings) -> Tensor:
+    """θ, x and y side by side, by polishing what cvxpylayers finds."""
+    if problem.size == 0:
+        return problem.beta.clone()
+    v, status = _from_conic(problem, settings)
+    return _packed(problem, v, status, "The conic solver's answer could not be certified")
+
+
+def _from_conic(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
+    from torchprox.solvers.conic.layer import multipliers
+
+    start, infeasible = multipliers(problem, settings.max_iterations)
+    status = torch.where(infeasible, admm.INFEASIBLE, admm.UNFINISHED)
+    if len(rows := (~infeasible).nonzero()[:, 0]):
+        start[rows], status[rows], _ = admm.solve(problem.take(rows), start[rows], *settings)
+    return start, status
+
+
+def _packed(problem: Problem, v: Tensor, status: Tensor, reason: str) -> Tensor:
+    solved = status[:, None] == admm.SOLVED
+    packed = torch.cat(polish.finish(problem, torch.where(solved, v, 0.0)), -1)
+    if solved.all():
+        return packed
+    report_rows(status == admm.INFEASIBLE, EMPTY_SET)
+    report_rows(status == admm.UNFINISHED, reason)
+    return torch.where(solved, packed, torch.nan)
+
+
+def _solved_part(problem: Problem, solution: Tensor) -> tuple[Tensor, Problem, Tensor, Tensor]:
+    rows = (~solution[:, 0].isnan()).nonzero()[:, 0]
+    _, x, y = solution[rows].split([problem.beta.shape[1], problem.size, problem.size], -1)
+    return rows, problem if len(rows) == len(problem) else problem.take(rows), x, y
+
+
+def pull_back(problem: Problem, settings: Settings, solution: Tensor, grad: Tensor) -> Tensor:
+    """The gradient of `terms.residuals`; zero in rows that failed, which must not spoil shared arguments."""
+    if problem.size == 0:
+        return grad.clone()
+    result = grad.new_zeros(len(problem), grad.shape[1] + problem.size)
+    rows, part, x, y = _solved_part(problem, solution)
+    if len(rows):
+        gradient, failed = linearised.pull_back(part, x, y, grad[rows])
+        result[rows] = torch.where(failed[:, None], torch.nan, gradient)
+        report_rows(
+            torch.zeros_like(grad[:, 0], dtype=torch.bool).index_put((rows,), failed),
+            "The backward pass of ADMM did not converge",
+        )
+    return result
+
+
+def dimension(problem: Problem, settings: Settings, solution: Tensor) -> Tensor:
+    if problem.size == 0:
+        return torch.full_like(problem.lam, problem.beta.shape[1])
+    result = torch.zeros_like(problem.lam)
+    rows, part, x, y = _solved_part(problem, solution)
+    if len(rows):
+        result[rows, 0] = linearised.dimension(part, x, y).to(result.dtype)
+    return result

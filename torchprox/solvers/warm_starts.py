@@ -1,0 +1,24 @@
+"""The last solution, kept for the next call to start from."""
+
+from typing import Any
+
+from torchprox.solvers.events import warm_start_epoch
+
+
+class WarmStarts:
+    """One starting point for each of a few kinds of call, valid until `forget_warm_starts`."""
+
+    _KINDS = 4
+
+    def __init__(self) -> None:
+        self._kept: dict[Any, tuple[int, Any]] = {}
+
+    def take(self, kind: Any) -> Any:
+        """The starting point, or None. It is handed over, so two threads never share one."""
+        epoch, start = self._kept.pop(kind, (None, None))
+        return start if epoch == warm_start_epoch() else None
+
+    def keep(self, kind: Any, start: Any) -> None:
+        self._kept[kind] = (warm_start_epoch(), start)
+        for old in list(self._kept)[: -self._KINDS]:
+            self._kept.pop(old, None)
