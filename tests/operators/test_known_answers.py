@@ -86,7 +86,8 @@ def test_lam_zero_is_the_identity_in_its_derivative_too(op):
     "f",
     [
         tp.L1(), tp.SquaredL2(), tp.ElasticNet(0.3), tp.LInf(), tp.FusedLasso(), tp.Monotone(), tp.L1Ball(2),
-        tp.L2Ball(2), tp.Simplex(2), tp.Box(-1, torch.inf), tp.Halfspace([1, 2, 3], 1), tp.Affine(INCIDENCE, [1, 0, -1]),
+        tp.L2Ball(2), tp.Simplex(2), tp.Box(-1, torch.inf), tp.Halfspace([1, 2, 3], 1),
+        tp.Affine(INCIDENCE, [1, 0, -1]),
         tp.Distance(tp.L2Ball(1)), tp.Shifted(tp.L1(), [1, 2, 3]), 2 * tp.SquaredL2(), tp.Conjugate(tp.L1()),
     ],
     ids=lambda f: type(f).__name__,

@@ -10,7 +10,7 @@ import numpy as np
 from torchprox.solvers.jit import kernel
 
 # A jump this small relative to its neighbourhood is rounding error in what is an exact tie.
-_TIE = 64 * np.finfo(np.float64).eps
+_TIE = 256 * np.finfo(np.float64).eps
 
 
 @kernel
