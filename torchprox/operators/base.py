@@ -1,17 +1,27 @@
 """The contract that every operator keeps."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from torchprox.operators import defaults
 from torchprox.operators.checks import indicator_of_zero, require_nonnegative
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Mapped, Term
 
 Numeric: TypeAlias = Any
 """A number, a nested sequence of numbers, an array, a tensor or an `nn.Parameter`."""
+
+
+class Argument(NamedTuple):
+    """A tensor that an operator was given; an entrywise one has been given all the event's axes."""
+
+    value: Tensor
+    event_dim: int
+    is_entrywise: bool
 
 
 class Prox(nn.Module):
@@ -40,6 +50,7 @@ class Prox(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._argument_dims: dict[str, int] = {}
+        self._entrywise: list[str] = []
 
     def register_argument(self, name: str, value: Numeric, event_dim: int | None = 0) -> None:
         """Keep a numeric argument as a parameter, if it is one, or else as a buffer.
@@ -53,6 +64,7 @@ class Prox(nn.Module):
         elif not value.is_floating_point():
             value = value.double()
         if event_dim is None:
+            self._entrywise.append(name)
             event_dim = min(value.dim(), self.event_dim)
         if value.dim() < event_dim:
             raise ValueError(f"{name} needs at least {event_dim} axes, but has shape {tuple(value.shape)}")
@@ -125,6 +137,49 @@ class Prox(nn.Module):
             return indicator_of_zero(self(z), z, self.event_dim)
         raise NotImplementedError(f"the value of the conjugate of {type(self).__name__} is not known")
 
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        """λg as terms for ADMM and cvxpylayers; `beta` is there for its shape, and `lam` has shape (..., 1)."""
+        shape = tuple(beta.shape[-self.event_dim :])
+        return [Mapped(LinearMap.identity(math.prod(shape), beta), None, self, lam, shape)]
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        """g at the CVXPY expression z, on a `solvers.conic.stage.Stage`; needed only with the default `_terms`."""
+        raise NotImplementedError(f'CVXPY has no statement of {type(self).__name__}; a sum with it needs solver="admm"')
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        """The support of a point that a solver found, to which it is off by at most `tolerance`."""
+        return self._support(theta, tolerance)
+
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        """One coordinate for each direction in which θ can move; maps that `Sum` chains define it."""
+        raise NotImplementedError
+
+    @property
+    def _is_slow(self) -> bool:
+        """Whether one problem takes milliseconds."""
+        return any(child._is_slow for child in self._operands().values())
+
+    def _operands(self) -> dict[str, "Prox"]:
+        return {name: child for name, child in self._modules.items() if isinstance(child, Prox)}
+
+    def _arguments(self) -> list[Argument]:
+        """The arguments of this operator, then those of the operators inside it."""
+        listed = []
+        for name, dims in self._argument_dims.items():
+            value = getattr(self, name)
+            missing = self.event_dim - dims if name in self._entrywise else 0
+            listed.append(Argument(value[(None,) * missing], dims + missing, name in self._entrywise))
+        return listed + [argument for child in self._operands().values() for argument in child._arguments()]
+
+    def _with_arguments(self, values: Iterator[Tensor]) -> "Prox":
+        """A shallow copy with other values for what `_arguments` lists."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, **{name: next(values) for name in self._argument_dims})
+        twin.__dict__["_argument_dims"] = self._argument_dims | dict.fromkeys(self._entrywise, self.event_dim)
+        children = {name: child._with_arguments(values) for name, child in self._operands().items()}
+        twin.__dict__["_modules"] = self._modules | children
+        return twin
+
     def _check_event(self, shape: torch.Size) -> str | None:
         """What the event's shape must be, in words, if it cannot be `shape`."""
         return None
@@ -144,9 +199,8 @@ class Prox(nn.Module):
             shape = getattr(self, name).shape
             if len(shape) > event_dim:
                 shapes[name] = shape[: len(shape) - event_dim]
-        for path, child in self.named_modules():
-            if child is not self and isinstance(child, Prox):
-                shapes.update({f"{path}.{name}": shape for name, shape in child._batch_shapes().items()})
+        for path, child in self._operands().items():
+            shapes.update({f"{path}.{name}": shape for name, shape in child._batch_shapes().items()})
         return shapes
 
     def _evaluate(self, hook: Callable[[Tensor, Tensor], Tensor], name: str, x: Tensor, lam: float | Tensor) -> Tensor:

@@ -47,19 +47,20 @@ def subgradient_step(op: "Prox", theta: Tensor, lam: Tensor) -> Tensor:
     return beta
 
 
-def settled_map(op: "Prox", beta: Tensor) -> Tensor:
-    """The map at the first of a growing sequence of λ after which it no longer changes."""
+def settled_map(op: "Prox", beta: Tensor, tolerance: float = 0.0) -> Tensor:
+    """The map at the first of a growing sequence of λ at which it has changed by only rounding, or `tolerance`."""
     lam = op._per_problem(safe_norm(beta.detach(), op.event_dim)).clamp(min=1)
     theta = op(beta, lam)
     for _ in range(8):
         lam = lam * 100
         previous, theta = theta, op(beta, lam)
-        if _agree(theta, previous, beta.abs() + theta.abs(), op.event_dim):
+        if _agree(theta, previous, beta.abs() + theta.abs(), op.event_dim, tolerance):
             return theta
     raise NotImplementedError(
         f"{type(op).__name__} does not settle as lam grows; if g has a minimiser, define _limit(beta)"
     )
 
 
-def _agree(a: Tensor, b: Tensor, size: Tensor, event_dim: int) -> bool:
-    return bool((safe_norm(a - b, event_dim) <= slack(safe_norm(size, event_dim))).all())
+def _agree(a: Tensor, b: Tensor, size: Tensor, event_dim: int, tolerance: float = 0.0) -> bool:
+    size = safe_norm(size, event_dim)
+    return bool((safe_norm(a - b, event_dim) <= slack(size) + tolerance * size).all())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.operators.base import Numeric, _as_tensor
-from torchprox.operators.checks import require_nonnegative
+from torchprox.operators.checks import reject
 from torchprox.solvers.topology import Topology
 
 
@@ -44,7 +44,7 @@ class Graph:
             if weights.shape[-1:] != (self.num_edges,):
                 shape = tuple(weights.shape)
                 raise ValueError(f"weights needs an entry for each of {len(pairs)} edges, but has shape {shape}")
-            require_nonnegative("weights", weights)
+            reject((weights < 0) | weights.isinf(), weights, "weights must be finite and not negative")
         self.weights: Tensor | None = weights
         self._topology = Topology.of(pairs, self.num_nodes)
 

@@ -1,22 +1,18 @@
 """What operators that take `solver=` share."""
 
-import itertools
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Prox
-from torchprox.solvers import handles
+from torchprox.operators.named import Named
 from torchprox.solvers.split.op import Call
 from torchprox.solvers.split.terms import Piecewise, Term, residuals
 
 MAX_ITERATIONS = 10_000
 
-_serial = itertools.count()
 
-
-class Iterative(Prox):
+class Iterative(Named):
     """An operator that describes itself by `_terms`, from which ADMM and cvxpylayers both work.
 
     A subclass with a kernel of its own defines `_exact`.
@@ -28,6 +24,7 @@ class Iterative(Prox):
 
     # Whether "auto" copies data from another device to the CPU kernel, rather than run ADMM there.
     _always_prefers_exact = False
+    _needs_layer = False
 
     def __init__(self, solver: str, max_iterations: int) -> None:
         super().__init__()
@@ -39,18 +36,13 @@ class Iterative(Prox):
         self._has_exact = type(self)._exact is not Iterative._exact
         if solver == "exact" and not self._has_exact:
             raise ValueError(f'{type(self).__name__} has no solver="exact"; use "auto", "admm" or "cvxpylayers"')
-        self._register()
-
-    def _register(self) -> None:
-        self._key = f"operator-{next(_serial)}"
-        handles.register(self._key, self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._register()
 
     def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
         raise NotImplementedError
+
+    @property
+    def _is_slow(self) -> bool:
+        return not (self._has_exact and self.solver in ("auto", "exact")) or super()._is_slow
 
     def _uses_exact(self, beta: Tensor) -> bool:
         if self.solver == "auto":
@@ -60,16 +52,31 @@ class Iterative(Prox):
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         if self._uses_exact(beta):
             return self._exact(beta, lam)
+        if self._needs_layer:
+            return self._through_layer(beta, lam)
         call, terms, solution = self._solve(beta, lam)
         rows = (solution.shape[-1] - call.beta.shape[-1]) // 2
         z, x, y = solution.nan_to_num(0.0).split([call.beta.shape[-1], rows, rows], -1)
-        theta = call.implicit("pull_back", solution, residuals(terms, call.beta.double(), z, x, y))
+        conditions = residuals(terms, call.beta.double(), z, x, y)
+        # A λ that plays no part gets a gradient of zero rather than none.
+        theta = call.implicit("pull_back", solution, conditions + 0 * call.lam if self.is_set else conditions)
+        return theta.reshape(beta.shape).to(beta.dtype)
+
+    def _through_layer(self, beta: Tensor, lam: Tensor) -> Tensor:
+        """The map and its derivative straight from cvxpylayers, for terms that have no prox to polish with."""
+        call = self._call(beta, lam)
+        inputs, batch = [call.beta, call.lam], call.beta.shape[:-1]
+        for x, dims in zip(call.arguments, call.event_dims, strict=True):
+            event = x.shape[x.dim() - dims :]
+            inputs.append(x.expand((*batch, *event)).reshape(*batch, math.prod(event)))
+        theta = call.run("layer", call.beta.shape[-1])
+        theta = call.implicit("layer_pull_back", theta, torch.cat([x.double() for x in inputs], -1))
         return theta.reshape(beta.shape).to(beta.dtype)
 
     def _call(self, beta: Tensor, lam: Tensor) -> Call:
         flat, arguments = beta.flatten(-self.event_dim), self._arguments()
         lam = lam.flatten(-self.event_dim).expand(*flat.shape[:-1], 1)
-        tensors, event_dims = [x.to(beta.device) for x, _ in arguments], [dims for _, dims in arguments]
+        tensors, event_dims = [x.value.to(beta.device) for x in arguments], [x.event_dim for x in arguments]
         return Call(self._key, flat, lam, tensors, event_dims, list(beta.shape[-self.event_dim :]))
 
     def _solve(self, beta: Tensor, lam: Tensor) -> tuple[Call, list[Term], Tensor]:
@@ -94,9 +101,12 @@ class Iterative(Prox):
         solved = ~theta.isnan().flatten(-self.event_dim).any(-1, keepdim=True)
         theta = theta.nan_to_num(0.0)
         size = torch.maximum(beta.abs(), theta.abs()).amax(tuple(range(-self.event_dim, 0)), keepdim=True)
-        return self._support_at(theta, 1e-10 * size) & solved
+        return self._support_at(theta, (1e-7 if self._needs_layer else 1e-10) * size) & solved
 
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        if self._needs_layer:
+            call = self._call(beta, lam)
+            return call.run("layer_dimension", 1, call.run("layer", call.beta.shape[-1]))[..., 0].long()
         call, _, solution = self._solve(beta, lam)
         return call.run("dimension", 1, solution)[..., 0].long()
 

@@ -181,6 +181,9 @@ def solve_row(
     `u` holds the potentials to start from (zeros will do), and receives the optimal ones.
     """
     source, target, m = net.source, net.target, len(beta)
+    if not np.isfinite(costs.sum() + beta.sum()):  # a diverging sampler's doing, and no failure of the method
+        theta[:], signs[:] = np.nan, 0
+        return 0
     for node in range(len(u)):
         u[node] = _clip(u[node], costs[m + node])
     warm = _largest(u) > 0

@@ -7,8 +7,12 @@ from torch.nn.functional import pad
 
 def segment_mean(x: Tensor, breaks: Tensor) -> Tensor:
     """Replace each entry by the mean of its run; `breaks[..., j]` separates entries j and j + 1."""
-    labels = pad(breaks.cumsum(-1), (1, 0)).expand(x.shape)
-    zeros = torch.zeros_like(x)
+    return group_mean(x, pad(breaks.cumsum(-1), (1, 0)))
+
+
+def group_mean(x: Tensor, labels: Tensor) -> Tensor:
+    """Replace each entry by the mean of those with its label, which is less than the length."""
+    labels, zeros = labels.expand(x.shape), torch.zeros_like(x)
     totals = zeros.scatter_add(-1, labels, x)
     sizes = zeros.scatter_add(-1, labels, torch.ones_like(x))
     return (totals / sizes.clamp(min=1)).gather(-1, labels)

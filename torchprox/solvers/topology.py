@@ -71,8 +71,9 @@ def components(joined: Tensor, key: str) -> Tensor:
     return components_op(joined, key)
 
 
-def count_components(labels: Tensor) -> Tensor:
-    return (labels == torch.arange(labels.shape[-1], device=labels.device)).sum(-1)
+def is_first(labels: Tensor) -> Tensor:
+    """Marks one node in each component."""
+    return labels == torch.arange(labels.shape[-1], device=labels.device)
 
 
 def edge_differences(x: Tensor, edges: Tensor) -> Tensor:

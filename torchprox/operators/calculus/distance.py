@@ -1,5 +1,7 @@
 """The distance to a set: set expansion."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -57,3 +59,7 @@ class Distance(Wrapper):
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         norm = self._per_problem(safe_norm(z, self.event_dim))
         return self.f._conjugate_penalty(z) + indicator(norm <= 1 + slack(norm), z)
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        nearest = stage.cp.Variable(z.shape)
+        return stage.penalty(self.f, nearest) + stage.cp.norm((z - nearest).flatten(order="C"))

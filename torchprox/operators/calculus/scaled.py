@@ -6,6 +6,7 @@ from torch import Tensor
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.calculus.wrapper import Wrapper
 from torchprox.operators.checks import require_nonnegative
+from torchprox.solvers.split.terms import Term
 from torchprox.solvers.threshold import nonzero
 
 
@@ -52,3 +53,12 @@ class Scaled(Wrapper):
         if self._homogeneous:
             return super()._conjugate_penalty(z)
         return self.scale.to(z) * self.f._conjugate_penalty(z / self._per_entry(self.scale, z))
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return self.f._terms(beta, lam * self.scale.to(lam)[..., None])
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return self.f._support_at(theta, tolerance)
+
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self.f._free(beta, lam * self._per_entry(self.scale, lam))

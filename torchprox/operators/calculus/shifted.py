@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.calculus.wrapper import Wrapper
+from torchprox.solvers.split.terms import Term
 
 
 class Shifted(Wrapper):
@@ -54,3 +55,11 @@ class Shifted(Wrapper):
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         return self.f._conjugate_penalty(z) + (z * self.center.to(z)).flatten(-self.event_dim).sum(-1)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        center = self.center.to(beta)
+        center = center.expand(*center.shape[: -self.event_dim], *beta.shape[-self.event_dim :])
+        return [term.shifted(center.flatten(-self.event_dim)) for term in self.f._terms(beta, lam)]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return self.f._support_at(theta - self.center.to(theta), tolerance)

@@ -1,5 +1,7 @@
 """The elastic net."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -34,8 +36,11 @@ class ElasticNet(Prox):
         ratio = self._per_entry(self.ratio, z)
         return (ratio * z.abs() + (1 - ratio) * z.square() / 2).sum(-1)
 
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return kept(beta.abs(), lam * self._per_entry(self.ratio, beta))
+
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return kept(beta.abs(), lam * self._per_entry(self.ratio, beta)).sum(-1)
+        return self._free(beta, lam).sum(-1)
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         ratio = self._per_entry(self.ratio, theta)
@@ -48,3 +53,6 @@ class ElasticNet(Prox):
         ratio = self.ratio.to(z)
         excess = soft_threshold(z, ratio[..., None])
         return torch.where(ratio < 1, excess.square().sum(-1) / (2 * nonzero(1 - ratio)), indicator_of_zero(excess, z))
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.parameter(self.ratio, 0, nonneg=True) * stage.cp.norm1(z) + stage.half_square(z, 1 - self.ratio)

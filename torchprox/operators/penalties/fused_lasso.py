@@ -2,15 +2,19 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Numeric
 from torchprox.operators.checks import require_nonnegative
+from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.solvers.chain_tv import chain_tv
 from torchprox.solvers.segments import difference_transpose
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, absolute
 from torchprox.solvers.threshold import soft_threshold
 
 
-class FusedLasso(Prox):
+class FusedLasso(Iterative):
     """Makes neighbours exactly equal, in time linear in the length.
 
         g(z) = Σ|z_{j+1} − z_j| + sparsity · ‖z‖₁
@@ -20,30 +24,35 @@ class FusedLasso(Prox):
 
     Args:
         sparsity: The weight of the ℓ1 term.
+        solver: `"auto"` or `"exact"` (a CPU kernel, whatever the device), `"admm"` or `"cvxpylayers"`.
+        max_iterations: The limit for the last two.
     """
 
     _homogeneous = True
+    _always_prefers_exact = True
     sparsity: Tensor
 
-    def __init__(self, sparsity: Numeric = 0) -> None:
-        super().__init__()
+    def __init__(self, sparsity: Numeric = 0, *, solver: str = "auto", max_iterations: int = MAX_ITERATIONS) -> None:
+        super().__init__(solver, max_iterations)
         self.register_argument("sparsity", sparsity)
         require_nonnegative("sparsity", self.sparsity)
 
-    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
+    def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
         return soft_threshold(chain_tv(beta, lam), lam * self._per_entry(self.sparsity, beta))
 
     def _penalty(self, z: Tensor) -> Tensor:
         return z.diff().abs().sum(-1) + self.sparsity.to(z) * z.abs().sum(-1)
 
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return self._prox(beta, lam).diff() != 0
+        return self._prox(beta, lam).diff().abs() > 0
+
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        theta = self._prox(beta, lam)
+        starts = pad((theta.diff() != 0) | (lam == 0), (1, 0), value=True)
+        return starts & ((theta != 0) | (lam * self._per_entry(self.sparsity, beta) == 0))
 
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        theta = self._prox(beta, lam)
-        free = (theta != 0) | (lam * self._per_entry(self.sparsity, beta) == 0)
-        starts = (theta.diff() != 0) | (lam == 0)
-        return (starts & free[..., 1:]).sum(-1) + free[..., 0]
+        return self._free(beta, lam).sum(-1)
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         sparsity = self._per_entry(self.sparsity, theta)
@@ -52,3 +61,13 @@ class FusedLasso(Prox):
     def _limit(self, beta: Tensor) -> Tensor:
         mean = beta.mean(-1, keepdim=True).expand_as(beta)
         return torch.where(self._per_entry(self.sparsity, beta) > 0, 0.0, mean)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        size = beta.shape[-1]
+        return [
+            absolute(LinearMap.band((-1.0, 1.0), size, beta), lam),
+            absolute(LinearMap.identity(size, beta), lam * self._per_entry(self.sparsity, beta)),
+        ]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return theta.diff().abs() > tolerance

@@ -1,5 +1,7 @@
 """The group lasso: whole groups are zero together."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -64,9 +66,12 @@ class GroupLasso(Prox):
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         return self._norms(self._clipped(beta)) > self._per_problem(lam)[..., None]
 
-    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
         free = kept(self._spread(self._norms(self._clipped(beta))), lam).expand_as(beta)
-        return (free & (beta > 0) if self.nonnegative else free).flatten(-self.event_dim).sum(-1)
+        return free & (beta > 0) if self.nonnegative else free
+
+    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self._free(beta, lam).flatten(-self.event_dim).sum(-1)
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         return theta + lam * theta / nonzero(self._spread(self._norms(theta)))
@@ -76,6 +81,14 @@ class GroupLasso(Prox):
 
     def extra_repr(self) -> str:
         return f"groups={self.num_groups or 'rows'}, nonnegative={self.nonnegative}"
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        if self.nonnegative:
+            stage.require(z >= 0)
+        if self.groups is None:
+            return stage.cp.sum(stage.cp.norm(z, 2, axis=1))
+        labels = stage.constant(self.groups)
+        return sum(stage.cp.norm(z[labels == group]) for group in range(self.num_groups))
 
 
 def _numbered(groups: Numeric) -> tuple[Tensor, int]:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.checks import length_needed, require_nonnegative
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, absolute
 from torchprox.solvers.threshold import kept, soft_threshold
 
 
@@ -39,8 +41,11 @@ class L1(Prox):
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         return beta.abs() > lam * self.weights.to(beta)
 
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return kept(beta.abs(), lam * self.weights.to(beta))
+
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return kept(beta.abs(), lam * self.weights.to(beta)).sum(-1)
+        return self._free(beta, lam).sum(-1)
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         return theta + lam * self.weights.to(theta) * theta.sign()
@@ -50,3 +55,9 @@ class L1(Prox):
 
     def _conjugate_prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         return beta.clamp(-self.weights.to(beta), self.weights.to(beta))
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return [absolute(LinearMap.identity(beta.shape[-1], beta), lam * self.weights.to(beta))]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return theta != 0

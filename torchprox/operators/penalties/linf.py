@@ -1,5 +1,7 @@
 """The largest magnitude."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -37,3 +39,6 @@ class LInf(Prox):
 
     def _limit(self, beta: Tensor) -> Tensor:
         return torch.zeros_like(beta)
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.cp.norm_inf(z)

@@ -1,5 +1,7 @@
 """The nuclear norm: exactly low rank."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -68,3 +70,6 @@ class NuclearNorm(Prox):
 
     def extra_repr(self) -> str:
         return f"psd={self.psd}"
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.require(z == z.T, z >> 0) + stage.cp.trace(z) if self.psd else stage.cp.normNuc(z)

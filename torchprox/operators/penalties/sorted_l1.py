@@ -1,7 +1,10 @@
 """The sorted ℓ1 norm (SLOPE): zeros, and clusters of equal magnitude."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.checks import reject, require_nonnegative
@@ -60,3 +63,7 @@ class SortedL1(Prox):
 
     def _limit(self, beta: Tensor) -> Tensor:
         return torch.where(self.weights.to(beta)[..., :1] > 0, 0.0, beta)
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        steps = stage.parameter(-pad(self.weights, (0, 1)).diff(), 1, nonneg=True)
+        return sum(steps[k] * stage.cp.sum_largest(stage.cp.abs(z), k + 1) for k in range(z.size))

@@ -1,5 +1,7 @@
 """The ridge penalty."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -29,3 +31,6 @@ class SquaredL2(Prox):
 
     _conjugate_prox = _prox
     _conjugate_penalty = _penalty
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.half_square(z, torch.ones(()))

@@ -7,6 +7,8 @@ from torchprox.operators.base import Numeric
 from torchprox.operators.checks import can_read, indicator_of_zero, slack
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.solvers.pinv import pinv
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, equal
 from torchprox.solvers.threshold import nonzero, safe_norm
 
 
@@ -73,6 +75,9 @@ class Affine(ConvexSet):
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         a, b, inverse = self._system(z)
         return (z * _times(inverse, b)).sum(-1) + indicator_of_zero(z - _times(inverse, _times(a, z)), z)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return [equal(LinearMap.dense(self.A.to(beta)), self.b.to(beta))]
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

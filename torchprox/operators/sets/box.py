@@ -6,6 +6,8 @@ from torch import Tensor
 from torchprox.operators.base import Numeric
 from torchprox.operators.checks import length_needed, reject
 from torchprox.operators.sets.convex_set import ConvexSet
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, bounded
 
 
 class Box(ConvexSet):
@@ -43,10 +45,16 @@ class Box(ConvexSet):
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         return (beta > self.low.to(beta)) & (beta < self.high.to(beta))
 
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return self._support(beta, lam)
+
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return self._support(beta, lam).sum(-1)
+        return self._free(beta, lam).sum(-1)
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         low, high = self.low.to(z), self.high.to(z)
         nearest_zero = self._project(torch.zeros_like(z))
         return (z * torch.where(z > 0, high, torch.where(z < 0, low, nearest_zero))).sum(-1)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return [bounded(LinearMap.identity(beta.shape[-1], beta), self.low.to(beta), self.high.to(beta))]

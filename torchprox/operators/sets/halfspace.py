@@ -6,7 +6,9 @@ from torch import Tensor
 from torchprox.operators.base import Numeric
 from torchprox.operators.checks import indicator_of_zero, reject
 from torchprox.operators.sets.convex_set import ConvexSet
-from torchprox.solvers.threshold import nonzero
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, bounded
+from torchprox.solvers.threshold import nonzero, safe_norm
 
 
 class Halfspace(ConvexSet):
@@ -50,3 +52,9 @@ class Halfspace(ConvexSet):
         a = self.a.to(z)
         multiple = ((a * z).sum(-1) / nonzero(a.square().sum(-1))).relu()
         return multiple * self.b.to(z) + indicator_of_zero(z - multiple[..., None] * a, z)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return [bounded(LinearMap.dense(self.a.to(beta)[..., None, :]), high=self.b.to(beta)[..., None])]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return self._excess(theta) < -(tolerance * safe_norm(self.a.to(theta)))[..., 0]

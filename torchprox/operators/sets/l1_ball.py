@@ -1,5 +1,7 @@
 """The ℓ1 ball."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,3 +35,9 @@ class L1Ball(Ball):
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         return self.radius.to(z) * z.abs().amax(-1)
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.require(stage.cp.norm1(z) <= stage.parameter(self.radius, 0))
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return theta.abs() > tolerance

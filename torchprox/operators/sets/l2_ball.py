@@ -1,5 +1,7 @@
 """The Euclidean ball."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -28,3 +30,9 @@ class L2Ball(Ball):
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         return self.radius.to(z) * safe_norm(z)[..., 0]
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.require(stage.cp.norm(z) <= stage.parameter(self.radius, 0))
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return (safe_norm(theta) + tolerance)[..., 0] < self.radius.to(theta)

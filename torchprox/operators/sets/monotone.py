@@ -1,9 +1,12 @@
 """Non-decreasing sequences."""
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.solvers.isotonic import isotonic
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, bounded
 
 
 class Monotone(ConvexSet):
@@ -21,5 +24,14 @@ class Monotone(ConvexSet):
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         return isotonic(beta).diff() > 0
 
+    def _free(self, beta: Tensor, lam: Tensor) -> Tensor:
+        return pad(self._support(beta, lam), (1, 0), value=True)
+
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return 1 + self._support(beta, lam).sum(-1)
+        return self._free(beta, lam).sum(-1)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        return [bounded(LinearMap.band((-1.0, 1.0), beta.shape[-1], beta), low=beta.new_zeros(1))]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return theta.diff() > tolerance

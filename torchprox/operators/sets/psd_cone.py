@@ -1,5 +1,7 @@
 """Positive semi-definite matrices."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -28,3 +30,9 @@ class PSDCone(ConvexSet):
 
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
         return psd_dimension(self._support(beta, lam))
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.require(z == z.T, z >> 0)
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return positive_eigenvalues(theta, tolerance)

@@ -1,5 +1,7 @@
 """The second-order (Lorentz) cone."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,3 +29,9 @@ class SecondOrderCone(ConvexSet):
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
         off_apex = safe_norm(beta[..., :-1])[..., 0] > -beta[..., -1]
         return (beta.shape[-1] - 1 + self._support(beta, lam)) * off_apex
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.require(stage.cp.norm(z[:-1]) <= z[-1] if z.size > 1 else z >= 0)
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return (safe_norm(theta[..., :-1]) + tolerance)[..., 0] < theta[..., -1]

@@ -6,6 +6,8 @@ from torch import Tensor
 from torchprox.operators.base import Numeric
 from torchprox.operators.checks import reject
 from torchprox.operators.sets.convex_set import ConvexSet
+from torchprox.solvers.split.linear_map import LinearMap
+from torchprox.solvers.split.terms import Term, bounded, equal
 from torchprox.solvers.threshold import simplex_level
 
 
@@ -42,3 +44,13 @@ class Simplex(ConvexSet):
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         return self.total.to(z) * z.amax(-1)
+
+    def _terms(self, beta: Tensor, lam: Tensor) -> list[Term]:
+        size = beta.shape[-1]
+        return [
+            bounded(LinearMap.identity(size, beta), low=beta.new_zeros(1)),
+            equal(LinearMap.dense(beta.new_ones(1, size)), self._per_entry(self.total, beta)),
+        ]
+
+    def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
+        return theta > tolerance

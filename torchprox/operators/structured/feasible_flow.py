@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from torchprox.operators.base import Numeric
-from torchprox.operators.checks import require_nonnegative
+from torchprox.operators.checks import reject, require_nonnegative
 from torchprox.operators.graph import Graph
 from torchprox.operators.iterative import MAX_ITERATIONS
 from torchprox.operators.structured.on_graph import OnGraph
 from torchprox.solvers.flow import flow_prox
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
-from torchprox.solvers.topology import count_components, edge_differences, node_sums
+from torchprox.solvers.topology import edge_differences, is_first, node_sums
 
 
 class FeasibleFlow(OnGraph):
@@ -38,6 +38,7 @@ class FeasibleFlow(OnGraph):
         super().__init__(graph, solver, max_iterations)
         self.register_argument("node_weight", node_weight, event_dim=None)
         require_nonnegative("node_weight", self.node_weight)
+        reject(self.node_weight.isinf(), self.node_weight, "node_weight must be finite")
         if self.node_weight.shape[-1:] not in ((), (1,), (graph.num_nodes,)):
             raise ValueError(
                 f"node_weight needs a last axis of size 1 or {graph.num_nodes}, the number of nodes, "
@@ -109,7 +110,7 @@ class FeasibleFlow(OnGraph):
         # Each balanced node is one condition, and one of those is redundant in a component with no open node.
         labels = self._components(on)
         open_components = (torch.zeros_like(labels).scatter_add(-1, labels, open_nodes.long()) > 0).sum(-1)
-        return on.sum(-1) - (~open_nodes).sum(-1) + count_components(labels) - open_components
+        return on.sum(-1) - (~open_nodes).sum(-1) + is_first(labels).sum(-1) - open_components
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         potentials = lam * self.node_weight.to(theta) * self.external(theta).sign()

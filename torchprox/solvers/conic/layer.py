@@ -50,10 +50,10 @@ class Layer:
     def __init__(self, problem: Problem, max_iterations: int) -> None:
         self.beta, self.max_iterations = problem.beta.detach(), max_iterations
         self.stage, stated, outputs = state(problem)
-        known = _layers.setdefault(problem.describe.owner, {})  # type: ignore[attr-defined]
+        known = _layers.setdefault(problem.describe.owner, {})
         used = {id(parameter) for parameter in stated.parameters()}
         self.used = [id(parameter) in used for parameter in self.stage.parameters]
-        key = (problem.describe.shape, tuple(parameter.shape for parameter in self.stage.parameters))  # type: ignore[attr-defined]
+        key = (problem.describe.shape, *(parameter.shape for parameter in self.stage.parameters), *self.stage.constants)
         if key not in known:
             backend = Backend()
             known[key] = CvxpyLayer(stated, self._used(self.stage.parameters), outputs, solver=backend), backend

@@ -31,6 +31,8 @@ class Stage:
         self.constraints: list[cp.Constraint] = []
         self._tensors: list[tuple[Tensor, int]] = []
         self.row: int | None = None
+        self.constants: list[bytes] = []
+        self._is_nested = False
         self.size = self.parameter(torch.ones((), dtype=torch.float64), 0, nonneg=True, power=1)
 
     def parameter(self, value: Tensor, event_dim: int, *, nonneg: bool = False, power: int = 0) -> Any:
@@ -43,7 +45,13 @@ class Stage:
 
     def price(self, value: Tensor, event_dim: int) -> Any:
         """A parameter for a term's coefficient in the objective."""
-        return self.parameter(value, event_dim, nonneg=True, power=-1)
+        return self.parameter(value, event_dim, nonneg=True, power=0 if self._is_nested else -1)
+
+    def constant(self, value: Tensor) -> np.ndarray:
+        """An array that becomes part of the problem's structure, so that another value needs another layer."""
+        array = value.cpu().numpy()
+        self.constants.append(array.tobytes())
+        return array
 
     def values(self, row: int, size: float) -> list[Tensor]:
         """What the parameters are in one row of the batch."""
@@ -56,12 +64,6 @@ class Stage:
         """Add constraints, and return the penalty of a set, which is zero."""
         self.constraints.extend(constraints)
         return 0
-
-    def variable(self, equal_to: Any) -> Any:
-        """A variable in place of an expression that has parameters, so that it can meet more of them."""
-        variable = cp.Variable(equal_to.shape)
-        self.require(variable == equal_to)
-        return variable
 
     def times(self, factor: Any, convex: Any) -> Any:
         """The product, through an epigraph if `convex` has parameters of its own."""
@@ -99,12 +101,20 @@ class Stage:
                 total = total + term.state(x, self)
         return total, links
 
+    def penalty(self, operator: Any, z: Any) -> Any:
+        """g(z) for an operator inside the one being stated."""
+        like, was_nested = torch.zeros(z.shape, dtype=torch.float64), self._is_nested
+        self._is_nested = True
+        total, _ = self.terms(operator._terms(like, like.new_ones(1)), z.flatten(order="C"))
+        self._is_nested = was_nested
+        return total
+
     def _product(self, matrix: LinearMap, z: Any) -> Any:
         if matrix.is_identity:
             return z
         if matrix.indices is None:
             return self.parameter(matrix.values, 2) @ z
-        rows, columns = matrix.indices.cpu().numpy()
+        rows, columns = self.constant(matrix.indices)
         if len(rows) == 0:
             return cp.Constant(np.zeros(matrix.rows))
         add_up = scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (matrix.rows, len(rows)))

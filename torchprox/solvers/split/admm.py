@@ -55,7 +55,7 @@ def iterate(problem: Problem, state: State, count: int) -> tuple[State, Tensor]:
     gap, norm = image - x, lambda a: torch.linalg.vector_norm(a, dim=-1, keepdim=True)
     primal, dual = norm(gap) / torch.maximum(norm(image), norm(x)), norm(x - previous) / norm(u)
     change = (primal / dual).sqrt().nan_to_num(1.0).clamp(0.2, 5.0)
-    adapted = torch.where((change > 1.5) | (change < 1 / 1.5), rho * change, rho).clamp(1e-4, 1e6)
+    adapted = torch.where((change > 1.5) | (change < 1 / 1.5), rho * change, rho).clamp(1e-4, 1e10)
     return State(x, u * rho, z, adapted), gap
 
 

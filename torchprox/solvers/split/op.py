@@ -16,7 +16,7 @@ from torchprox.solvers import handles
 from torchprox.solvers.custom_op import batch_first
 from torchprox.solvers.first_order import first_order_only
 from torchprox.solvers.split import tasks
-from torchprox.solvers.split.problem import Problem
+from torchprox.solvers.split.problem import Description, Problem
 
 
 def _task(name: str) -> Callable[..., Tensor]:
@@ -62,17 +62,6 @@ def split_op(
         flat = [_flat(_own(x), dims, batch) for x, dims in zip(arguments, event_dims, strict=True)]
         problem = Problem(Description(owner, tuple(shape)), beta, lam, flat, batched)
         return _task(task)(problem, settings, *extra).reshape(*batch, width).contiguous()
-
-
-class Description(NamedTuple):
-    """Gives an operator's terms on events of this shape, for other values of its tensors."""
-
-    owner: Any
-    shape: tuple[int, ...]
-
-    def __call__(self, beta: Tensor, lam: Tensor, arguments: list[Tensor]) -> list[Any]:
-        bound = self.owner._with_arguments(iter(arguments))
-        return bound._terms(beta.unflatten(-1, self.shape), lam)
 
 
 def _own(x: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ def newton(problem: Problem, v: Tensor, steps: int, effort: int) -> tuple[Tensor
             # A step from a wrong guess can overflow, which the terms' maps must not see.
             point = (part.argument(part.primal(y)) + y).nan_to_num(0.0, 0.0, 0.0)
             x, miss, size = certificate(part, point)
-            tolerance = torch.minimum(TOLERANCE * size + 1e-14 * largest(point), LAST_RESORT * size)
+            # Large multipliers bring rounding error with them, but are believed only as far as λ explains them.
+            believed = torch.minimum(largest(point), 1e5 * size + part.lam)
+            tolerance = TOLERANCE * size + 1e-14 * believed
             good = (largest(miss) <= tolerance)[:, 0]
             v[left], solved[left] = point, good
             again = (~good).nonzero()[:, 0]

@@ -1,7 +1,7 @@
 """A flat batch of split problems, from which finished rows can be dropped."""
 
 import functools
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,16 @@ from torch import Tensor
 from torchprox.solvers.split.stack import Stack, stack_of
 from torchprox.solvers.split.terms import Curved, Piecewise, Term
 
-Describe = Callable[[Tensor, Tensor, list[Tensor]], list[Term]]
+
+class Description(NamedTuple):
+    """Gives an operator's terms on events of this shape, for other values of its tensors."""
+
+    owner: Any
+    shape: tuple[int, ...]
+
+    def __call__(self, beta: Tensor, lam: Tensor, arguments: list[Tensor]) -> list[Term]:
+        bound = self.owner._with_arguments(iter(arguments))
+        return bound._terms(beta.unflatten(-1, self.shape), lam)
 
 
 class Problem:
@@ -24,7 +33,7 @@ class Problem:
     """
 
     def __init__(
-        self, describe: Describe, beta: Tensor, lam: Tensor, arguments: list[Tensor], batched: list[bool]
+        self, describe: Description, beta: Tensor, lam: Tensor, arguments: list[Tensor], batched: list[bool]
     ) -> None:
         self.describe, self.beta, self.lam = describe, beta, lam
         self.arguments, self.batched = arguments, batched

@@ -1,5 +1,6 @@
 """What the custom op can be asked to do with a flat batch of problems. Each task returns one matrix."""
 
+import contextlib
 from typing import NamedTuple
 
 import torch
@@ -25,10 +26,8 @@ def solve(problem: Problem, settings: Settings, rescue: bool = False) -> Tensor:
     kind = (len(problem), tuple(type(term) for term in problem.terms))
     v, status, _ = admm.solve(problem, problem.stack.warm_starts.take(kind), *settings)
     if rescue and len(rows := (status == admm.UNFINISHED).nonzero()[:, 0]):
-        try:
+        with contextlib.suppress(NotImplementedError):  # a term that CVXPY cannot state
             v[rows], status[rows] = _from_conic(problem.take(rows), settings)
-        except NotImplementedError:  # a term that CVXPY cannot state: the rows are reported as they stand
-            pass
     v = torch.where(status[:, None] == admm.SOLVED, v, 0.0)
     problem.stack.warm_starts.keep(kind, v)
     return _packed(problem, v, status, f"ADMM did not converge in max_iterations={settings.max_iterations}")
