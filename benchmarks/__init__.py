@@ -1,0 +1,1 @@
+"""Speed comparisons and statistical studies; `python -m benchmarks --help` lists them."""

@@ -1,0 +1,1 @@
+"""Statistical studies over replicates and on real data."""

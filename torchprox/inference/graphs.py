@@ -1,0 +1,139 @@
+"""Recording a function of one tensor as a straight line of torch operations, and compiling that."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+Function = Callable[[Tensor], Any]
+
+
+def trace(function: Function, z: Tensor) -> fx.GraphModule:
+    """Record `function` at z, and work out now whatever does not depend on z."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    # Reading the data is harmless; `branching` has already ruled out reads of anything else.
+    module = make_fx(function, _error_on_data_dependent_ops=False)(z)
+    if any(_mutates(node) for node in module.graph.nodes):
+        module = make_fx(torch.func.functionalize(module), _error_on_data_dependent_ops=False)(z)
+    if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in module.graph.nodes):
+        raise RuntimeError("it draws random numbers outside its sample sites")
+    with torch.no_grad():
+        _simplify(module, z)
+    return module
+
+
+def _mutates(node: fx.Node) -> bool:
+    return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
+
+
+def _simplify(module: fx.GraphModule, z: Tensor) -> None:
+    """Fold constants, and drop repeated operations and those that return their input as it is."""
+    interpreter = fx.Interpreter(module, garbage_collect_values=False)
+    interpreter.run(z)
+    values, graph = interpreter.env, module.graph
+    varying: set[fx.Node] = set()
+    seen: dict[str, fx.Node] = {}
+    for node in list(graph.nodes):
+        if node.op == "placeholder" or any(source in varying for source in node.all_input_nodes):
+            if node.op == "output":
+                continue
+            key = repr((node.target, node.args, node.kwargs))
+            twin = _unchanged_input(node, values) or seen.setdefault(key, node)
+            if twin is not node:
+                node.replace_all_uses_with(twin)
+                continue
+            if not (node.target in _SHAPE_ONLY and node.all_input_nodes == [node.args[0]]):
+                varying.add(node)
+                continue
+        if node.op == "call_function" and isinstance(values[node], Tensor):
+            module.register_buffer(f"folded_{node.name}", values[node].detach())
+            with graph.inserting_before(node):
+                constant = graph.get_attr(f"folded_{node.name}")
+            values[constant] = values[node]
+            node.replace_all_uses_with(constant)
+    for node in reversed(graph.nodes):
+        if node.op in ("call_function", "get_attr") and not node.users and not _mutates(node):
+            graph.erase_node(node)
+    module.recompile()
+
+
+_aten = torch.ops.aten
+_SHAPE_ONLY = {_aten.ones_like.default, _aten.zeros_like.default, _aten.new_zeros.default, _aten.new_ones.default}
+_RESHAPES = {
+    _aten.alias.default,
+    _aten.detach.default,
+    _aten.expand.default,
+    _aten.view.default,
+    _aten._unsafe_view.default,
+}
+
+
+def _unchanged_input(node: fx.Node, values: dict[fx.Node, Any]) -> fx.Node | None:
+    if node.target in _RESHAPES and values[node].shape == values[node.all_input_nodes[0]].shape:
+        return node.all_input_nodes[0]
+    if node.target is _aten.mul.Tensor:
+        for factor, other in (node.args, node.args[::-1]):
+            if isinstance(other, fx.Node) and _is_one(factor, values) and _alike(values[other], values[node]):
+                return other
+    return None
+
+
+def _is_one(factor: Any, values: dict[fx.Node, Any]) -> bool:
+    if isinstance(factor, fx.Node):
+        return factor.op == "get_attr" and bool((values[factor] == 1).all())
+    return factor == 1
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and a.dtype == b.dtype
+
+
+def runner(module: fx.GraphModule) -> Function:
+    """The graph as a plain function, without the lookups that calling a module makes at each operation."""
+    names: dict[str, Any] = {}
+    lines = []
+
+    def source(value: Any) -> str:
+        if isinstance(value, fx.Node):
+            return f"v_{value.name}"
+        if isinstance(value, list | tuple):
+            return "[" + ", ".join(map(source, value)) + "]"
+        names[f"k{len(names)}"] = value
+        return f"k{len(names) - 1}"
+
+    for node in module.graph.nodes:
+        if node.op == "placeholder":
+            lines.append(f"def run({source(node)}):")
+        elif node.op == "get_attr":
+            names[source(node)] = operator.attrgetter(node.target)(module)
+        elif node.op == "output":
+            lines.append(f"    return {source(node.args[0])}")
+        else:
+            arguments = [*map(source, node.args), *(f"{key}={source(value)}" for key, value in node.kwargs.items())]
+            lines.append(
+                f"    {source(node)} = {source(getattr(node.target, '_op', node.target))}({', '.join(arguments)})"
+            )
+    exec("\n".join(lines), names)
+    return torch.no_grad()(names["run"])
+
+
+def compiled(module: fx.GraphModule, z: Tensor) -> Function:
+    """The graph fused into native code. Its constants become inputs, so other data reuse the cached build."""
+    import torch._inductor
+
+    graph, constants = fx.Graph(), []
+    copies = {}
+    for node in sorted(module.graph.nodes, key=lambda node: ("placeholder", "get_attr", node.op).index(node.op)):
+        if node.op in ("placeholder", "get_attr"):
+            copies[node] = graph.placeholder(f"input_{len(copies)}")
+            if node.op == "get_attr":
+                constants.append(operator.attrgetter(node.target)(module).detach())
+        else:
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+    options = {"size_asserts": False, "compile_threads": 1}
+    with torch.no_grad():
+        native: Any = torch._inductor.compile(fx.GraphModule(torch.nn.Module(), graph), [z, *constants], options)
+    return torch.no_grad()(lambda z: native(z.contiguous(), *constants))

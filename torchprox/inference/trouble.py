@@ -1,0 +1,71 @@
+"""Saying in plain words what is wrong with a run, and what to do about it."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from torchprox.inference.diagnostics import nested_rhat, rhat
+
+if TYPE_CHECKING:
+    from torchprox.inference.posterior import Posterior
+
+RHAT_LIMIT, NESTED_RHAT_LIMIT = 1.05, 1.02
+# Below this many draws a chain, ordinary R-hat objects to chains merely for being short.
+_SHORT = 200
+
+
+def find_trouble(posterior: "Posterior") -> Iterator[str]:
+    chains, draws, total = posterior.chains, posterior.draws, posterior.chains * posterior.draws
+    asked_chains, asked_draws = posterior.attrs.get("requested", (chains, draws))
+    if (chains, draws) != (asked_chains, asked_draws):
+        yield f"The run stopped early: this is {draws} of {asked_draws} draws from {chains} of {asked_chains} chains."
+    counts = {name: int(posterior.stats[name].sum()) for name in _COUNTED if name in posterior.stats}
+    if counts.get("solver_failures"):
+        yield (
+            f"A solver failed {counts['solver_failures']} times after warm-up. The sampler rejected those points, so "
+            "part of the posterior may be missing. Allow the solver more iterations, or choose another."
+        )
+    if counts.get("diverging"):
+        yield (
+            f"{counts['diverging']} of {total} draws came from trajectories that diverged, so the sampler may be "
+            "missing a narrow part of the posterior. Raise target_accept, or give the priors the data's scale."
+        )
+    if counts.get("saturated", 0) > 0.01 * total:
+        yield (
+            f"{counts['saturated']} of {total} draws saturated the tree depth: their trajectories were cut short. "
+            "That is slow, not wrong; check the effective sample size, and raise max_tree_depth if it is low."
+        )
+    if disagreement := _disagreement(posterior):
+        yield disagreement
+
+
+_COUNTED = ("solver_failures", "diverging", "saturated")
+
+
+def _disagreement(posterior: "Posterior") -> str | None:
+    judged = {name: posterior[name] for name in posterior.attrs.get("judged", posterior)}
+    if posterior.draws >= 10 and judged and all((draws == draws[:, :1]).all() for draws in judged.values()):
+        if posterior.stats.get("acceptance_rate", Tensor([1.0])).mean() < 0.01:
+            return "The chains never moved. Run a longer warm-up, or start from a point estimate with init."
+    judged |= {
+        f"the dimension of {name}": each for name, each in posterior._part("dimension").items() if name in judged
+    }
+    superchains = posterior.attrs.get("superchains")
+    checks = []
+    if superchains:
+        checks.append(("nested R-hat", lambda draws: nested_rhat(draws, superchains), NESTED_RHAT_LIMIT))
+    if not superchains or posterior.draws >= _SHORT:
+        checks.append(("R-hat", rhat, RHAT_LIMIT))
+    for label, statistic, limit in checks:
+        worst = {
+            name: statistic(draws).nan_to_num(0, 1e9).max().item() for name, draws in judged.items() if draws.numel()
+        }
+        if worst and max(worst.values()) > limit:
+            name = max(worst, key=worst.__getitem__)
+            who = "The chains disagree" if posterior.chains > 1 else "The two halves of the chain disagree"
+            return (
+                f"{who} about {name} ({label} {worst[name]:.3g}; it should be under {limit}), so do not rely on these "
+                "draws yet. Run longer, or start from a point estimate with init."
+            )
+    return None

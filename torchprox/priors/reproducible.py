@@ -1,0 +1,50 @@
+"""Private random streams, and digests of what a result depends on."""
+
+import contextlib
+import hashlib
+import io
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+import torch
+from torch import Tensor
+
+
+def reseed(seed: int) -> None:
+    """Seed the CPU's generator, and those of the GPUs if they are in use."""
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+
+
+@contextlib.contextmanager
+def private_stream(seed: int) -> Iterator[None]:
+    """Draw from `seed` inside the block, and leave the caller's random stream as it was."""
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+        reseed(seed)
+        yield
+
+
+class _ByContent(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Tensor):  # torch's own form holds memory addresses
+            parts = [value] if value.layout == torch.strided else _sparse_parts(value)
+            content = [part.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes() for part in parts]
+            return tuple, ((str(value.dtype), str(value.device), tuple(value.shape), *content),)
+        return super().reducer_override(value)
+
+
+def _sparse_parts(value: Tensor) -> list[Tensor]:
+    value = value.to_sparse_coo().coalesce()
+    return [value.indices(), value.values()]
+
+
+def digest(*values: Any) -> str | None:
+    """A hash of the values' contents, or None if they cannot be pickled."""
+    stream = io.BytesIO()
+    try:
+        _ByContent(stream).dump(values)
+    except Exception:  # pickling arbitrary objects can raise anything
+        return None
+    return hashlib.sha256(stream.getbuffer()).hexdigest()
