@@ -213,14 +213,14 @@ class Prox(nn.Module):
         x = self._broadcast(name, x, lam)
         finite = (x.detach().sum(tuple(range(-self.event_dim, 0))) if self.event_dim else x.detach()) + lam.detach()
         finite = finite.abs() < math.inf
-        x = torch.where(_pad_axes(finite, x.dim()), x, 0.0)
+        x = torch.where(pad_axes(finite, x.dim()), x, 0.0)
         lam = self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x)
         if device != "meta" and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 result = hook(x, lam)
         else:
             result = hook(x, lam)
-        finite = _pad_axes(finite, result.dim())
+        finite = pad_axes(finite, result.dim())
         if result.is_floating_point():
             return torch.where(finite, result, math.nan).to(dtype)
         return result * finite
@@ -293,5 +293,5 @@ def _checked_lam(lam: float | Tensor, like: Tensor) -> Tensor:
     return lam.to(like)
 
 
-def _pad_axes(x: Tensor, dims: int) -> Tensor:
+def pad_axes(x: Tensor, dims: int) -> Tensor:
     return x.reshape(x.shape + (1,) * (dims - x.dim()))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox.operators.base import pad_axes
 from torchprox.operators.named import Named
 from torchprox.solvers.split.op import Call
 from torchprox.solvers.split.terms import Piecewise, Term, residuals
@@ -98,10 +99,11 @@ class Iterative(Named):
 
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         theta = self._prox(beta.double(), lam.double())
-        solved = ~theta.isnan().flatten(-self.event_dim).any(-1, keepdim=True)
+        solved = ~theta.isnan().flatten(-self.event_dim).any(-1)
         theta = theta.nan_to_num(0.0)
         size = torch.maximum(beta.abs(), theta.abs()).amax(tuple(range(-self.event_dim, 0)), keepdim=True)
-        return self._support_at(theta, (1e-7 if self._needs_layer else 1e-10) * size) & solved
+        support = self._support_at(theta, (1e-8 if self._needs_layer else 1e-10) * size)
+        return support & pad_axes(solved, support.dim())
 
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
         if self._needs_layer:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.solvers.threshold import safe_norm
 from torchprox.operators import defaults
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.checks import reject
@@ -87,19 +88,16 @@ class ConvexProx(Iterative):
         return self._statement.evaluate(z, self._values())[0]
 
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
-        return (theta.abs() > tolerance / 10).flatten(-self.event_dim)
-
-    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return self._prox(beta, lam).nan_to_num(0.0) != 0
+        return theta != 0
 
     def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
         if self.is_set:
             return theta
         beta = theta + lam * self._statement.evaluate(theta, self._values())[1]
-        missed = (self._prox(beta, lam) - theta).abs().flatten(-self.event_dim).amax(-1)
-        if not (missed <= 1e-5 * beta.abs().flatten(-self.event_dim).amax(-1)).all():
+        missed = (self._prox(beta, lam) - theta).detach()
+        if not (safe_norm(missed, self.event_dim) <= 1e-4 * safe_norm(beta, self.event_dim)).all():
             raise ValueError("ConvexProx found no beta that maps to theta; is theta within the constraints?")
-        return beta
+        return beta - missed  # the subgradient is the less accurate of the two solves
 
     def _limit(self, beta: Tensor) -> Tensor:
         return self(beta) if self.is_set else defaults.settled_map(self, beta, tolerance=1e-3)

@@ -15,7 +15,7 @@ from torchprox.solvers.split.terms import Term
 class Stage:
     """Collects the parameters and constraints of one problem, which stays DPP.
 
-    The problem is stated divided by `size`, a parameter of the order of β. All its conic data then
+    The problem is stated divided by `size`, a number of the order of β. All its conic data then
     scale together with β and λ, which lets the backend solve it at unit scale.
 
     Attributes:
@@ -33,7 +33,8 @@ class Stage:
         self.row: int | None = None
         self.constants: list[bytes] = []
         self._is_nested = False
-        self.size = self.parameter(torch.ones((), dtype=torch.float64), 0, nonneg=True, power=1)
+        self.size = cp.Variable()  # CVXPY's DPP rules allow only a variable under a quadratic
+        self.require(self.size == self.parameter(torch.ones(()), 0, power=1))
 
     def parameter(self, value: Tensor, event_dim: int, *, nonneg: bool = False, power: int = 0) -> Any:
         """A parameter that stands for the last `event_dim` axes of `value`, times `size` to the `power`."""

@@ -52,7 +52,7 @@ def iterate(problem: Problem, state: State, count: int) -> tuple[State, Tensor]:
         previous, x = x, problem.prox(v, step)
         u = v.sub_(x)
     # Balance the primal and dual residuals, each relative to its own variable.
-    gap, norm = image - x, lambda a: torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+    gap, norm = image - x, cg.length
     primal, dual = norm(gap) / torch.maximum(norm(image), norm(x)), norm(x - previous) / norm(u)
     change = (primal / dual).sqrt().nan_to_num(1.0).clamp(0.2, 5.0)
     adapted = torch.where((change > 1.5) | (change < 1 / 1.5), rho * change, rho).clamp(1e-4, 1e10)
@@ -105,13 +105,13 @@ def _round(problem: Problem, state: State, count: int, single: bool) -> tuple[St
 def _judge(problem: Problem, state: State, gap: Tensor, done: int, data_error: float) -> tuple[Tensor, Tensor]:
     """Each row's best v and its status."""
     v = state.x + state.y
-    polished, solved = polish.newton(problem, v, _NEWTON_STEPS, 100 + 4 * done)
+    polished, solved = polish.newton(problem, v, _NEWTON_STEPS, 50 + done)
     if solved.all():
         return polished, torch.full_like(solved, SOLVED, dtype=torch.long)
     _, miss, size = polish.certificate(problem, v)
     good = (largest(miss) <= polish.LAST_RESORT * size) & (done >= _LONGEST_ROUND)
     # When there is no solution, the gap settles on a direction that separates the constraints.
-    length = cg.dot(gap, gap).sqrt()
+    length = cg.length(gap)
     far = state.x + 1e4 * (size + length) * (gap / length).nan_to_num(0.0, 0.0, 0.0)
     reach = cg.dot(gap, problem.prox(far, torch.zeros_like(size)) - state.x)
     pull = largest(problem.stack.matrix.adjoint(gap))

@@ -15,44 +15,38 @@ from torch import Tensor
 
 from torchprox.solvers.split import cg
 from torchprox.solvers.split.problem import Problem
-from torchprox.solvers.split.terms import INFLATED
 
 # S is factorised for each row, as a preconditioner, when it has at most this many rows itself.
 MAX_FACTORED_SIZE = 1_200
 _ENTRIES_AT_ONCE = 20_000_000
-_RIDGE = 1e-11
+# Redundant rows make S singular. Beside curved terms the factor is rough anyway, and a large ridge is safer.
+_RIDGE, _RIDGE_BESIDE_CURVED = 1e-11, 1e-3
 
 
 class Linearised:
     def __init__(self, problem: Problem, x: Tensor, y: Tensor) -> None:
         self.problem, self.matrix = problem, problem.stack.matrix
         self.pinned = problem.pinned(x).to(x.dtype)
-        self.tapes = []
-        with torch.enable_grad():
-            for span, term in problem.curved:
-                v = (x + y)[:, span].detach().requires_grad_()
-                self.tapes.append((span, v, term.prox(v, torch.full_like(problem.lam, INFLATED))))
+        self.curved = [(span, term.jacobian((x + y)[:, span])) for span, term in problem.curved]
         self.factor = None
         if _is_factored(problem):
             system = problem.stack.gram * self.pinned[:, :, None]
             system *= self.pinned[:, None, :]
-            system.diagonal(dim1=-2, dim2=-1).add_(1 - self.pinned + _RIDGE)
+            system.diagonal(dim1=-2, dim2=-1).add_(1 - self.pinned + (_RIDGE_BESIDE_CURVED if self.curved else _RIDGE))
             self.factor = torch.linalg.cholesky_ex(system)[0]
 
     def resist(self, w: Tensor) -> Tensor:
         """Nw."""
         result = self.pinned * w
-        for span, v, x in self.tapes:
-            result[:, span] = w[:, span]
-            if x.requires_grad:
-                result[:, span] -= torch.autograd.grad(x, v, w[:, span], retain_graph=True, materialize_grads=True)[0]
+        for span, jacobian in self.curved:
+            result[:, span] = w[:, span] - jacobian(w[:, span])
         return result
 
     def apply(self, w: Tensor) -> Tensor:
         """Sw."""
         resisted = self.resist(w)
         coupled = self.matrix.apply(self.matrix.adjoint(resisted))
-        return self.resist(coupled + (w - resisted) if self.tapes else coupled)
+        return self.resist(coupled + (w - resisted) if self.curved else coupled)
 
     def precondition(self, w: Tensor) -> Tensor:
         assert self.factor is not None
@@ -61,17 +55,26 @@ class Linearised:
 
     def solve(self, rhs: Tensor, tolerance: Tensor, limit: int) -> tuple[Tensor, Tensor]:
         """Nw for the w with Sw = N · rhs, and by how much that equation is missed."""
-        if self.factor is None:
-            w, missed = cg.solve(self.apply, self.resist(rhs), tolerance, limit)
+        rhs = self.resist(rhs)
+        if self.factor is None or self.curved:
+            w = cg.solve(self.apply, rhs, tolerance, limit, None if self.factor is None else self.precondition)
         else:
-            limit = limit if self.tapes else limit // 20
-            w, missed = cg.solve(self.apply, self.resist(rhs), tolerance, limit, self.precondition)
-        return self.resist(w), missed
+            # The factor is of S itself but for the ridge, whose trace a refinement removes. Conjugate
+            # gradients are left with only the directions, if any, in which S is smaller than the ridge.
+            w = self.precondition(rhs)
+            w = w + self.precondition(rhs - self.apply(w))
+            w = w + cg.solve(self.apply, rhs - self.apply(w), tolerance, limit // 1000 * 16, self.precondition)
+        return self.resist(w), cg.length(rhs - self.apply(w))
 
 
 def _is_factored(problem: Problem) -> bool:
     has_pieces = any(field is not None for field in (problem.weight, problem.low, problem.high))
     return has_pieces and problem.size <= MAX_FACTORED_SIZE and problem.stack.is_factorised
+
+
+def is_direct(problem: Problem) -> bool:
+    """Whether S is solved by its factor alone."""
+    return _is_factored(problem) and not problem.curved
 
 
 def in_parts(problem: Problem, entries_a_row: int | None = None) -> Iterator[tuple[Tensor | slice, Problem]]:
@@ -93,11 +96,11 @@ def pull_back(problem: Problem, x: Tensor, y: Tensor, grad: Tensor) -> tuple[Ten
     for rows, part in in_parts(problem):
         system, size = Linearised(part, x[rows], y[rows]), grad[rows].abs().amax(-1, keepdim=True)
         unit = grad[rows] / torch.where(size == 0, 1.0, size)
-        length = cg.dot(unit, unit).sqrt()
-        force, missed = system.solve(system.matrix.apply(unit), 1e-14 * length, 1000 + 20 * part.size)
+        length = cg.length(unit)
+        force, missed = system.solve(system.matrix.apply(unit), 1e-13 * length, 1000 + 20 * part.size)
         moved = unit - system.matrix.adjoint(force)
         result[rows] = size * torch.cat([moved, -force - system.matrix.apply(moved)], -1)
-        failed[rows] = (missed > 1e-9 * length)[:, 0]
+        failed[rows] = (missed > 1e-8 * length)[:, 0]
     return result, failed
 
 

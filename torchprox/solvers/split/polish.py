@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchprox.solvers.split.linearised import Linearised, in_parts
+from torchprox.solvers.split.linearised import Linearised, in_parts, is_direct
 from torchprox.solvers.split.problem import Problem, largest
 from torchprox.solvers.split.terms import INFLATED, Mapped
 
@@ -34,16 +34,21 @@ def newton(problem: Problem, v: Tensor, steps: int, effort: int) -> tuple[Tensor
         for step in range(steps):
             y = point - x
             rounding = 1e-15 * (size + largest(y)) * part.size**0.5
-            y = y + Linearised(part, x, y).solve(miss, rounding, effort)[0]
+            # Far from the answer, a linear system need not be solved better than it describes the problem.
+            rough = 1e-3 * largest(miss) * (largest(miss) / size).nan_to_num(1.0).clamp(max=1)
+            y = y + Linearised(part, x, y).solve(miss, rounding + rough, effort)[0]
             # A step from a wrong guess can overflow, which the terms' maps must not see.
             point = (part.argument(part.primal(y)) + y).nan_to_num(0.0, 0.0, 0.0)
+            before = largest(miss)
             x, miss, size = certificate(part, point)
             # Large multipliers bring rounding error with them, but are believed only as far as λ explains them.
             believed = torch.minimum(largest(point), 1e5 * size + part.lam)
             tolerance = TOLERANCE * size + 1e-14 * believed
             good = (largest(miss) <= tolerance)[:, 0]
             v[left], solved[left] = point, good
-            again = (~good).nonzero()[:, 0]
+            # Where a step is dear, a row gets another only while it is converging.
+            hopeful = is_direct(part) or (largest(miss) < before)[:, 0]
+            again = (~good & hopeful).nonzero()[:, 0]
             if len(again) == 0 or step == steps - 1:
                 break
             if len(again) < len(left):
@@ -58,12 +63,11 @@ def finish(problem: Problem, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     y = v - x
     theta = problem.primal(y)
     near = torch.maximum(_ON_A_KINK * size, 4 * largest(miss))
-    if problem.weight is not None:
-        x = torch.where((x.abs() <= near) & (problem.weight > 0), 0.0, x)
+    x = torch.where(x.abs() <= near, 0.0, x)
     for bound in (problem.low, problem.high):
         if bound is not None:
             x = torch.where((x - bound).abs() <= near, bound, x)
-    held = problem.pinned(x)
+    held = problem.pinned(x) | (x == 0)
     for span, term in reversed(problem.curved):
         held[:, span] = (x[:, span] == 0) | (term.prox(v[:, span], torch.full_like(problem.lam, INFLATED)) == 0)
         if isinstance(term, Mapped):  # its own output has the exact rank, or whatever else it makes exact

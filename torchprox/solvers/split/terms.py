@@ -5,13 +5,14 @@ autograd graph: gradients reach an operator's arguments through `residual`.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.solvers.split.linear_map import LinearMap
-from torchprox.solvers.threshold import safe_norm, shrink_factor
+from torchprox.solvers.threshold import nonzero, safe_norm, shrink_factor
 
 # A multiplier that is not unique often ends exactly on its bound, where rounding would decide
 # whether a part is off. Structure is read at a step this much longer, which decides that it is.
@@ -116,6 +117,15 @@ class Curved(Term):
         """The prox of step · f, for a `step` of shape (..., 1)."""
         raise NotImplementedError
 
+    def jacobian(self, v: Tensor) -> Callable[[Tensor], Tensor]:
+        """Multiplication by the prox's Jacobian at v, which is symmetric."""
+        with torch.enable_grad():
+            v = v.detach().requires_grad_()
+            x = self.prox(v, v.new_full((1,), INFLATED))
+        if not x.requires_grad:
+            return torch.zeros_like
+        return lambda w: torch.autograd.grad(x, v, w, retain_graph=True, materialize_grads=True)[0]
+
     def residual(self, z: Tensor, x: Tensor, y: Tensor) -> Tensor:
         argument = self.argument(z)
         return argument - self.prox(argument - argument.detach() + (x + y), y.new_full((1,), INFLATED))
@@ -131,6 +141,18 @@ class RowNorms(Curved):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         groups = v.unflatten(-1, (self.matrix.rows // self.width, self.width))
         return (groups * shrink_factor(safe_norm(groups), (step * self.weight)[..., None])).flatten(-2)
+
+    def jacobian(self, v: Tensor) -> Callable[[Tensor], Tensor]:
+        groups = v.unflatten(-1, (-1, self.width))
+        norms = safe_norm(groups)
+        factor, unit = shrink_factor(norms, INFLATED * self.weight[..., None]), groups / nonzero(norms)
+        radial = torch.where(factor > 0, 1 - factor, 0.0) * unit
+
+        def multiply(w: Tensor) -> Tensor:
+            w = w.reshape(groups.shape)
+            return torch.addcmul(factor * w, radial, (unit * w).sum(-1, keepdim=True)).flatten(-2)
+
+        return multiply
 
     def state(self, x: Any, stage: Any) -> Any:
         groups = x.reshape((x.size // self.width, self.width), order="C")
