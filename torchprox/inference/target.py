@@ -1,5 +1,6 @@
 """A Pyro model as a density on one flat, unconstrained vector."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Distribution, biject_to
 
 from torchprox.inference.sampler import Draws
 from torchprox.inference.starts import Start, is_continuous_latent
@@ -36,6 +37,18 @@ class _Place(Messenger):
         msg["value"], msg["done"] = transform(free), True
         if msg["value"] is not free:
             self.log_jacobians.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Validation off, also for distributions made earlier: `expand` gives each its own copy of the switch."""
+    check = Distribution._validate_sample
+    Distribution._validate_sample = lambda self, value: None  # type: ignore[method-assign]
+    try:
+        with pyro.validation_enabled(False):
+            yield
+    finally:
+        Distribution._validate_sample = check  # type: ignore[method-assign]
 
 
 def is_deterministic(site: Mapping[str, Any]) -> bool:
@@ -90,7 +103,7 @@ class Target:
 
     def potential(self, z: Tensor) -> Tensor:
         """Minus the log density at z. Where the model's values are invalid it is NaN, not an error."""
-        with pyro.validation_enabled(False):
+        with unvalidated():
             placed, trace = self._run(z)
             if self._enumerated is not None:
                 terms = [self._enumerated.log_prob(trace)]
@@ -112,7 +125,7 @@ class Target:
             value = self.potential(z)
             if value.isfinite() and torch.autograd.grad(value, z)[0].isfinite().all():
                 return z.detach()
-        with pyro.validation_enabled(False):
+        with unvalidated():
             bad = [n for n, site in sample_sites(trace) if not site["fn"].log_prob(site["value"]).isfinite().all()]
         cause = f"the log density of {bad[0]!r} is not finite" if bad else "the gradient is not finite"
         raise ValueError(f"found no point to start from in 100 tries: {cause}. Check the data, and init if given")

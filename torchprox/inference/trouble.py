@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from torch import Tensor
-
 from torchprox.inference.diagnostics import nested_rhat, rhat
 
 if TYPE_CHECKING:
@@ -36,6 +34,8 @@ def find_trouble(posterior: "Posterior") -> Iterator[str]:
             f"{counts['saturated']} of {total} draws saturated the tree depth: their trajectories were cut short. "
             "That is slow, not wrong; check the effective sample size, and raise max_tree_depth if it is low."
         )
+    if "acceptance_rate" in posterior.stats and draws >= 10 and posterior.stats["acceptance_rate"].mean() < 0.05:
+        yield "The chains hardly moved. Run a longer warm-up, or start from a point estimate with init."
     if disagreement := _disagreement(posterior):
         yield disagreement
 
@@ -45,9 +45,6 @@ _COUNTED = ("solver_failures", "diverging", "saturated")
 
 def _disagreement(posterior: "Posterior") -> str | None:
     judged = {name: posterior[name] for name in posterior.attrs.get("judged", posterior)}
-    if posterior.draws >= 10 and judged and all((draws == draws[:, :1]).all() for draws in judged.values()):
-        if posterior.stats.get("acceptance_rate", Tensor([1.0])).mean() < 0.01:
-            return "The chains never moved. Run a longer warm-up, or start from a point estimate with init."
     judged |= {
         f"the dimension of {name}": each for name, each in posterior._part("dimension").items() if name in judged
     }
