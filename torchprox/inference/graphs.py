@@ -15,7 +15,7 @@ def trace(function: Function, z: Tensor) -> fx.GraphModule:
     from torch.fx.experimental.proxy_tensor import make_fx
 
     # Reading the data is harmless; `branching` has already ruled out reads of anything else.
-    module = make_fx(function, _error_on_data_dependent_ops=False)(z)
+    module = make_fx(lambda x: function(x), _error_on_data_dependent_ops=False)(z)
     if any(_mutates(node) for node in module.graph.nodes):
         module = make_fx(torch.func.functionalize(module), _error_on_data_dependent_ops=False)(z)
     if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in module.graph.nodes):
@@ -61,7 +61,9 @@ def _simplify(module: fx.GraphModule, z: Tensor) -> None:
 
 
 _aten = torch.ops.aten
-_SHAPE_ONLY = {_aten.ones_like.default, _aten.zeros_like.default, _aten.new_zeros.default, _aten.new_ones.default}
+_SHAPE_ONLY = {
+    getattr(_aten, name).default for name in ("ones_like", "zeros_like", "full_like", "new_zeros", "new_ones")
+}
 _RESHAPES = {
     _aten.alias.default,
     _aten.detach.default,
@@ -89,35 +91,6 @@ def _is_one(factor: Any, values: dict[fx.Node, Any]) -> bool:
 
 def _alike(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and a.dtype == b.dtype
-
-
-def runner(module: fx.GraphModule) -> Function:
-    """The graph as a plain function, without the lookups that calling a module makes at each operation."""
-    names: dict[str, Any] = {}
-    lines = []
-
-    def source(value: Any) -> str:
-        if isinstance(value, fx.Node):
-            return f"v_{value.name}"
-        if isinstance(value, list | tuple):
-            return "[" + ", ".join(map(source, value)) + "]"
-        names[f"k{len(names)}"] = value
-        return f"k{len(names) - 1}"
-
-    for node in module.graph.nodes:
-        if node.op == "placeholder":
-            lines.append(f"def run({source(node)}):")
-        elif node.op == "get_attr":
-            names[source(node)] = operator.attrgetter(node.target)(module)
-        elif node.op == "output":
-            lines.append(f"    return {source(node.args[0])}")
-        else:
-            arguments = [*map(source, node.args), *(f"{key}={source(value)}" for key, value in node.kwargs.items())]
-            lines.append(
-                f"    {source(node)} = {source(getattr(node.target, '_op', node.target))}({', '.join(arguments)})"
-            )
-    exec("\n".join(lines), names)
-    return torch.no_grad()(names["run"])
 
 
 def compiled(module: fx.GraphModule, z: Tensor) -> Function:

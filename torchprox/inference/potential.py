@@ -12,6 +12,7 @@ from torch import Tensor
 from torchprox.inference import graphs
 from torchprox.inference.branching import reads_its_input
 from torchprox.inference.notices import first_line, notify
+from torchprox.inference.runner import runner
 from torchprox.inference.sampler import Draws
 from torchprox.inference.target import Target
 from torchprox.priors.reproducible import private_stream
@@ -104,7 +105,7 @@ class Potential:
         try:
             if self._graph is None:
                 self._graph = graphs.trace(self._unguarded, self._probes[0])
-                form = graphs.runner(self._graph)
+                form = runner(self._graph, self._probes[0])
             elif self._probes.is_cpu and not _has_compiler():
                 raise RuntimeError("no C++ compiler was found")
             else:

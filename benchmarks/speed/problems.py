@@ -1,0 +1,82 @@
+"""The posteriors that samplers are compared on, and how a run is scored."""
+
+import dataclasses
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+
+import torchprox as tp
+from torchprox.inference.diagnostics import ess
+
+
+@dataclasses.dataclass
+class Problem:
+    """θ = prox(β, lam) with β ~ N(0, scale²), and y ~ N(Xθ, 1); without X, y ~ N(θ, 1)."""
+
+    name: str
+    prox: tp.Prox
+    scale: float
+    lam: float
+    truth: torch.Tensor
+    y: torch.Tensor
+    X: torch.Tensor | None = None
+
+    def prior(self):
+        base = dist.Normal(self.y.new_zeros(self.truth.shape), self.scale).to_event(self.truth.dim())
+        return tp.ProximalPrior(self.prox, base, self.lam)
+
+    def model(self):
+        prior, X = self.prior(), self.X
+
+        def model(y):
+            theta = prior("theta")
+            pyro.sample("y", dist.Normal(theta if X is None else theta @ X.T, 1.0).to_event(y.dim()), obs=y)
+
+        return model
+
+    def smallest_ess(self, theta, dimension):
+        """The smallest bulk ESS over the entries that are truly non-zero, and the dimension."""
+        sizes = torch.cat([ess(theta[..., self.truth.cpu() != 0]), ess(dimension)[None]])
+        return sizes[~sizes.isnan()].min().item()
+
+
+@dataclasses.dataclass
+class Run:
+    """A sampler's effort after warm-up, and the seconds before that, compiling included."""
+
+    gradients: int
+    ess: float
+    seconds: float
+    warmup_seconds: float
+    mean_dimension: float
+
+
+def regression(n=200, p=500, device="cpu"):
+    """Five coefficients of 5 among p, unit noise, an N(0, 3²) base and λ = 7."""
+    rng = np.random.default_rng(0)
+    X, truth = rng.normal(size=(n, p)), 5.0 * (np.arange(p) < 5)
+    arrays = (truth, X @ truth + rng.normal(size=n), X)
+    return Problem("regression", tp.L1(), 3.0, 7.0, *(torch.tensor(a, dtype=torch.float32).to(device) for a in arrays))
+
+
+def low_rank(device="cpu"):
+    """A 20 × 10 matrix of rank 2 in unit noise, with an N(0, 5²) base and a λ that makes the prior rank about 2."""
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 10))
+    arrays = (truth, truth + rng.normal(size=truth.shape))
+    tensors = (torch.tensor(a, dtype=torch.float32).to(device) for a in arrays)
+    return Problem("low rank", tp.NuclearNorm(), 5.0, 28.0, *tensors)
+
+
+def torchprox_run(problem, **options):
+    post = tp.fit(problem.model(), problem.y, seed=0, progress=False, keep=["theta"], **options)
+    seconds, dimension = post.attrs["seconds"], post.dimension("theta")
+    return Run(
+        int(post.stats["n_steps"].sum()),
+        problem.smallest_ess(post["theta"], dimension),
+        seconds["total"] - seconds["warmup"],
+        seconds["warmup"],
+        dimension.double().mean().item(),
+    )
