@@ -1,6 +1,7 @@
 """The harness's table. A new operator is one more row."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -27,6 +28,7 @@ class Case:
     shape: tuple = (6,)
     powers: dict = dataclasses.field(default_factory=dict)
     bounded_below: bool = True
+    solver: str | None = None
 
     def tensors(self, device="cpu", dtype=torch.float64, scale=1.0):
         return {
@@ -81,6 +83,29 @@ def redundant_affine(A, b):
     return tp.Affine(mixing @ A, b @ mixing.T)
 
 
+# A triangle, a repeated edge, a branch, a second component and an isolated node.
+EDGES = np.array([[0, 1], [1, 2], [0, 2], [2, 3], [3, 2], [1, 4], [5, 6]])
+INCIDENCE = (np.eye(8)[EDGES[:, 0]] - np.eye(8)[EDGES[:, 1]]).T
+EDGE_WEIGHTS = [1.0, 0.5, 0.8, 0.3, 0.4, 1.2, 0.7]
+TALL, FACES = _rng.normal(size=(5, 4)) / 2, _rng.normal(size=(7, 4))
+ITERATIVE = ("admm", "cvxpylayers")
+ALL = ("exact", *ITERATIVE)
+
+
+def on_graph(operator):
+    return lambda weights, solver, **rest: operator(tp.Graph(EDGES, 8, weights), solver=solver, **rest)
+
+
+def convex_prox(center, bound):
+    c, b = cp.Parameter(4), cp.Parameter(nonneg=True)
+    return tp.ConvexProx(lambda z: cp.norm1(z) + cp.norm(z - c), 4, lambda z: [z <= b], parameters={c: center, b: bound})
+
+
+def solved_by(solvers, name, build, *rest, **options):
+    """One case for each solver; `build` gets it as a keyword."""
+    return [Case(f"{name}-{s}", functools.partial(build, solver=s), *rest, solver=s, **options) for s in solvers]
+
+
 # fmt: off
 CASES = [
     Case("L1", tp.L1, cp.norm1),
@@ -129,5 +154,38 @@ CASES = [
          lambda z, low, high: cp.sum(cp.maximum(low * z, high * z)), {"low": -0.5, "high": 1.0}),
     Case("Conjugate-elastic", lambda ratio: tp.Conjugate(tp.ElasticNet(ratio)), huber_like, {"ratio": 0.6},
          powers={"lam": None}),
+    *solved_by(ITERATIVE, "FusedLasso", tp.FusedLasso, lambda z, sparsity: cp.tv(z) + sparsity * cp.norm1(z),
+               {"sparsity": 0.4}),
+    *solved_by(ITERATIVE, "GeneralizedLasso", tp.GeneralizedLasso, lambda z, D: cp.norm1(D @ z), {"D": TALL[:3]},
+               shape=(4,)),
+    *solved_by(ALL, "TrendFilter", lambda solver: tp.TrendFilter(1, solver=solver), lambda z: cp.norm1(cp.diff(z, 2))),
+    *solved_by(ALL, "GraphFusedLasso", on_graph(tp.GraphFusedLasso),
+               lambda z, weights: weights @ cp.abs(INCIDENCE.T @ z), {"weights": EDGE_WEIGHTS}, shape=(8,)),
+    *solved_by(ITERATIVE, "ConvexClustering", on_graph(tp.ConvexClustering),
+               lambda z, weights: weights @ cp.norm(INCIDENCE.T @ z, 2, axis=1), {"weights": EDGE_WEIGHTS},
+               shape=(8, 2)),
+    *solved_by(ALL, "FeasibleFlow", on_graph(tp.FeasibleFlow),
+               lambda z, weights, node_weight: weights @ cp.abs(z) + node_weight * cp.norm1(INCIDENCE @ z),
+               {"weights": EDGE_WEIGHTS, "node_weight": 0.6}, shape=(7,)),
+    *solved_by(ITERATIVE, "Polyhedron", tp.Polyhedron, lambda z, G, h, A, b: [G @ z <= h, A @ z == b],
+               {"G": FACES, "h": EDGE_WEIGHTS, "A": TALL[:1], "b": [0.1]}, shape=(4,), powers={"h": 1, "b": 1}),
+    *solved_by(ITERATIVE, "Sum-sparse-in-a-set",
+               lambda high, A, b, solver: tp.Sum(tp.L1(), tp.Box(0, high), tp.Affine(A, b), solver=solver),
+               lambda z, high, A, b: (cp.norm1(z), [z >= 0, z <= high, A @ z == b]),
+               {"high": 1.0, "A": MATRIX[:1], "b": [0.3]}, powers={"high": 1, "b": 1}),
+    *solved_by(ITERATIVE, "Sum-sparse-low-rank",
+               lambda scale, solver: tp.Sum(tp.NuclearNorm(), scale * tp.L1(), solver=solver),
+               lambda z, scale: cp.normNuc(z) + scale * cp.sum(cp.abs(z)), {"scale": 0.3}, shape=(3, 2)),
+    *solved_by(ALL, "Sum-fused-in-a-box",
+               lambda scale, high, solver: tp.Sum(tp.Box(0, high), scale * tp.L1(), tp.FusedLasso(), solver=solver),
+               lambda z, scale, high: (cp.tv(z) + scale * cp.norm1(z), [z >= 0, z <= high]),
+               {"scale": 0.3, "high": 1.0}, powers={"high": 1}),
+    Case("Sum-sparse-group", lambda scale: tp.GroupLasso() + scale * tp.L1(),
+         lambda z, scale: row_norms(z) + scale * cp.sum(cp.abs(z)), {"scale": 0.3}, shape=(3, 2)),
+    Case("Sum-ridge-ball", lambda scale, radius: tp.L2Ball(radius) + scale * tp.SquaredL2() + tp.L1(),
+         lambda z, scale, radius: (cp.norm1(z) + scale * cp.sum_squares(z) / 2, [cp.norm(z) <= radius]),
+         {"scale": 0.3, "radius": 1.0}, powers={"scale": -1, "radius": 1}),
+    Case("ConvexProx", convex_prox, lambda z, center, bound: (cp.norm1(z) + cp.norm(z - center), [z <= bound]),
+         {"center": POINT[:4], "bound": 1.0}, shape=(4,), powers={"center": 1, "bound": 1}, solver="cvxpylayers"),
 ]
 # fmt: on

@@ -7,7 +7,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 
-def test_gradcheck_in_beta_lam_and_arguments(case, draw, device):
+def test_gradcheck_in_beta_lam_and_arguments(case, op, draw, device):
     args = case.tensors(device)
     lam = torch.tensor([0.3, 1.1], dtype=torch.float64, device=device)
 
@@ -15,7 +15,7 @@ def test_gradcheck_in_beta_lam_and_arguments(case, draw, device):
         return case.build(**dict(zip(args, values, strict=True)))(beta, lam)
 
     inputs = [x.requires_grad_() for x in (draw(2), lam, *args.values())]
-    assert gradcheck(theta, inputs, atol=1e-6, rtol=1e-5, nondet_tol=1e-12)
+    assert gradcheck(theta, inputs, atol=1e-6, rtol=1e-5, nondet_tol=1e-12, fast_mode=op._is_slow)
 
 
 @pytest.mark.parametrize("lam", [0.2, 0.9, 3.0])

@@ -7,6 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchprox as tp
+
 METHODS = ("prox", "support", "dimension")
 
 
@@ -14,7 +16,7 @@ def test_structure_is_exact(op, draw):
     """No entry, jump or singular value is merely small."""
     theta = op(draw(20), 0.9)
     if op.event_dim == 1:
-        for values in (theta, theta.diff()):
+        for values in (theta, op.external(theta) if isinstance(op, tp.FeasibleFlow) else theta.diff()):
             assert not ((values != 0) & (values.abs() < 1e-7)).any()
     else:
         values = torch.linalg.svdvals(theta)
@@ -32,8 +34,8 @@ def test_a_batch_equals_a_loop_over_rows(op, draw):
 def test_batched_arguments_equal_a_loop(case, draw, device):
     beta, single = draw(), case.tensors(device)
     for name, value in single.items():
-        if value.dim() == 0 and name in ("low", "high"):  # an entry-by-entry argument needs the event's axis
-            value = value.expand(case.shape)
+        if value.dim() == 0 and name in ("low", "high", "node_weight"):  # entrywise, so it needs the event's axis
+            value = value[None]
         ops = [case.build(**{**single, name: v}) for v in (value, value * 0.9, torch.stack([value, value * 0.9]))]
         for method in METHODS:
             first, second, both = (getattr(op, method)(beta, 0.9) for op in ops)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchprox.operators import defaults
 from torchprox.operators.checks import indicator_of_zero, require_nonnegative
+from torchprox.solvers.custom_op import is_eager
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Mapped, Term
 
@@ -211,15 +212,15 @@ class Prox(nn.Module):
             x = x.float()
         lam = _checked_lam(lam, x)
         x = self._broadcast(name, x, lam)
+        # On the CPU a look at the data is cheaper than masking them.
+        if device == "cpu" and is_eager(x, lam) and math.isfinite(x.detach().sum().item() + lam.detach().sum().item()):
+            result = _without_autocast(hook, x, self._per_entry(lam, x))
+            result = result.clone() if result is x else result
+            return result.to(dtype) if result.is_floating_point() else result
         finite = (x.detach().sum(tuple(range(-self.event_dim, 0))) if self.event_dim else x.detach()) + lam.detach()
         finite = finite.abs() < math.inf
         x = torch.where(pad_axes(finite, x.dim()), x, 0.0)
-        lam = self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x)
-        if device != "meta" and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                result = hook(x, lam)
-        else:
-            result = hook(x, lam)
+        result = _without_autocast(hook, x, self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x))
         finite = pad_axes(finite, result.dim())
         if result.is_floating_point():
             return torch.where(finite, result, math.nan).to(dtype)
@@ -270,6 +271,13 @@ class Prox(nn.Module):
             f"{name}={value.item():g}" if value.dim() == 0 and not value.is_meta else f"{name}: {tuple(value.shape)}"
             for name, value in values.items()
         )
+
+
+def _without_autocast(hook: Callable[[Tensor, Tensor], Tensor], x: Tensor, lam: Tensor) -> Tensor:
+    if x.is_meta or not torch.is_autocast_enabled(x.device.type):
+        return hook(x, lam)
+    with torch.autocast(x.device.type, enabled=False):
+        return hook(x, lam)
 
 
 def _as_tensor(name: str, value: Numeric, dtype: torch.dtype | None) -> Tensor:

@@ -1,55 +1,70 @@
-"""The prox of Σ|z_{j+1} − z_j| as a custom op, with its structural derivative.
+"""The prox of λΣ|z_{j+1} − z_j| + t‖z‖₁ as a custom op, with its structural derivative.
 
-With P the average over each run of ties and s the signs of the jumps, θ = P(β − λDᵀs). So
-∂θ/∂β = P and ∂θ/∂λ = −PDᵀs, and the backward pass is one average.
+With P the average over each run of ties that is not held at zero, and s the signs of the jumps,
+θ = P(β − λDᵀs − t·sign θ). So the backward pass is one average. `costs` is λ and t side by side.
 """
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.solvers.custom_op import host_rows, rowwise_op
+from torchprox.solvers.custom_op import Derivative, rowwise_op
+from torchprox.solvers.host import host_rows, like_rows
 from torchprox.solvers.segments import segment_mean
 
 
-@rowwise_op("chain_tv", fake=lambda beta, lam: beta.new_empty(beta.shape))
-def chain_tv_op(beta: Tensor, lam: Tensor) -> Tensor:
+@rowwise_op("chain_tv", fake=lambda beta, costs: beta.new_empty(beta.shape))
+def chain_tv_op(beta: Tensor, costs: Tensor) -> Tensor:
     from torchprox.solvers.chain_tv_kernel import denoise_rows
     from torchprox.solvers.jit import over_rows
 
     rows = host_rows(beta)
-    theta = torch.empty(beta.shape, dtype=beta.dtype, device="cpu")
-    over_rows(denoise_rows, len(rows), rows.shape[1], rows, host_rows(lam), theta.numpy().reshape(rows.shape))
-    return theta.to(beta.device)
+    theta = np.empty_like(rows)
+    over_rows(denoise_rows, len(rows), rows.shape[1] // 3, rows, host_rows(costs), theta)
+    return like_rows(theta, beta)
 
 
-class _ChainTV(torch.autograd.Function):
-    """Carries the op's derivative through `torch.func`, which ignores `register_autograd`."""
+def _fake_gradients(grad: Tensor, theta: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    return grad.new_empty(grad.shape), costs.new_empty(costs.shape)
 
-    generate_vmap_rule = True
+
+@rowwise_op("chain_tv_backward", fake=_fake_gradients)
+def chain_tv_backward_op(grad: Tensor, theta: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    from torchprox.solvers.chain_tv_kernel import pull_back_rows
+    from torchprox.solvers.jit import over_rows
+
+    rows, prices = host_rows(grad), host_rows(costs)
+    averaged, for_costs = np.empty_like(rows), np.empty_like(prices)
+    over_rows(pull_back_rows, len(rows), rows.shape[1] // 3, rows, host_rows(theta), prices, averaged, for_costs)
+    return like_rows(averaged, grad), like_rows(for_costs, costs)
+
+
+class _ChainTV(Derivative):
+    of = chain_tv_op
 
     @staticmethod
-    def forward(beta: Tensor, lam: Tensor) -> Tensor:
-        return chain_tv_op(beta, lam)
+    def forward(beta: Tensor, costs: Tensor) -> Tensor:
+        return chain_tv_op(beta, costs)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
         ctx.save_for_backward(output, inputs[1])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
-        theta, lam = ctx.saved_tensors
-        signs = theta.detach().diff().sign()
-        averaged = segment_mean(grad, (signs != 0) | (lam == 0))
-        if not ctx.needs_input_grad[1]:
-            return averaged, None
-        return averaged, -(averaged.diff() * signs).sum(-1, keepdim=True)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        theta, costs = ctx.saved_tensors
+        if grad.device.type == "cpu" and not torch.is_grad_enabled():
+            return chain_tv_backward_op(grad, theta, costs)
+        # The same in torch operations, which stay on the device and can be differentiated again.
+        signs, is_free = theta.detach().diff().sign(), costs == 0
+        averaged = segment_mean(grad, (signs != 0) | is_free[..., :1]) * ((theta != 0) | is_free[..., 1:])
+        for_costs = [(averaged.diff() * signs).sum(-1), (averaged * theta.detach().sign()).sum(-1)]
+        return averaged, -torch.stack(for_costs, -1)
 
 
-chain_tv_op.register_autograd(_ChainTV.backward, setup_context=_ChainTV.setup_context)
-
-
-def chain_tv(beta: Tensor, lam: Tensor) -> Tensor:
-    """argmin_z λ Σ|z_{j+1} − z_j| + ½‖z − β‖² along the last axis; `lam` broadcasts to (..., 1)."""
-    return _ChainTV.apply(beta, lam.expand(*beta.shape[:-1], 1))
+def chain_tv(beta: Tensor, lam: Tensor, threshold: Tensor) -> Tensor:
+    """θ along the last axis; `lam` and `threshold` broadcast to (..., 1)."""
+    shape = (*beta.shape[:-1], 1)
+    return _ChainTV.apply(beta, torch.cat([lam.expand(shape), threshold.expand(shape)], -1))

@@ -2,15 +2,19 @@
 
 After j entries, the derivative of the best cost as a function of z_j is piecewise linear and
 increasing. Passing to the next entry clips it to [−λ, λ], which removes knots from both ends and
-adds one at each. A knot is removed at most once, so the time is linear for every input.
+adds one at each. A knot is removed at most once, so the time is linear for every input. It takes the
+rows that the taut string, which is faster on noisy data, gives up.
 """
 
 import numpy as np
 
 from torchprox.solvers.jit import kernel
+from torchprox.solvers.taut_string_kernel import LANES, STATE_SIZE, stretch
 
 # A jump this small relative to its neighbourhood is rounding error in what is an exact tie.
 _TIE = 256 * np.finfo(np.float64).eps
+# Rows longer than this go straight to the dynamic programme.
+_LONGEST_STRING = 20_000
 
 
 @kernel
@@ -66,7 +70,8 @@ def _denoise(y: np.ndarray, lam: float, out: np.ndarray, knots: np.ndarray, clip
         partial += y[j] - mean
         flattening_lam = max(flattening_lam, abs(partial))
     if lam == 0:
-        out[:] = y
+        for j in range(n):
+            out[j] = y[j]
     elif not lam < flattening_lam:  # also keeps a huge λ from swamping y in the sums below
         out[:] = mean
     else:
@@ -80,9 +85,60 @@ def _denoise(y: np.ndarray, lam: float, out: np.ndarray, knots: np.ndarray, clip
 
 
 @kernel
-def denoise_rows(first: int, stop: int, y: np.ndarray, lam: np.ndarray, out: np.ndarray) -> None:
-    """Solve rows `first` to `stop`, each with its own λ, in double precision."""
-    n = y.shape[1]
-    knots, clips = np.empty((2 * n, 3)), np.empty((n, 2))
+def _fill(values: np.ndarray, lam: float, threshold: float, out: np.ndarray) -> None:
+    """Carry each segment's value over the NaNs that follow it, and soft-threshold it.
+
+    With `lam` at −∞ no two values count as tied.
+    """
+    level = values[0]
+    for j in range(len(out)):
+        level = values[j] if abs(values[j] - level) > _TIE * (lam + abs(values[j])) else level
+        out[j] = level - min(max(level, -threshold), threshold)
+
+
+@kernel
+def denoise_rows(first: int, stop: int, y: np.ndarray, costs: np.ndarray, out: np.ndarray) -> None:
+    """Solve rows `first` to `stop` in double precision; a row of `costs` is λ and the threshold."""
+    n, lanes = y.shape[1], min(stop - first, LANES) if y.shape[1] <= _LONGEST_STRING else 1
+    knots, clips, values = np.empty((2 * n, 3)), np.empty((n, 2)), np.empty((lanes, n + 1))
+    state, lams, solved = np.empty(STATE_SIZE), np.empty(lanes), np.zeros(lanes, np.bool_)
+    for top in range(first, stop, max(lanes, 1)):
+        count = min(lanes, stop - top)
+        for lane in range(count):
+            lams[lane] = costs[top + lane, 0]
+        if n <= _LONGEST_STRING:
+            stretch(y[top : top + count], lams, values, state, solved)
+        for lane in range(count):
+            row, lam = top + lane, lams[lane]
+            if lam == 0 or not solved[lane]:
+                _denoise(y[row], lam, values[lane, :n], knots, clips)
+            _fill(values[lane], lam if solved[lane] and lam > 0 else -np.inf, np.float64(costs[row, 1]), out[row])
+
+
+@kernel
+def pull_back_rows(
+    first: int,
+    stop: int,
+    grad: np.ndarray,
+    theta: np.ndarray,
+    costs: np.ndarray,
+    out: np.ndarray,
+    out_costs: np.ndarray,
+) -> None:
+    """Average `grad` over each segment that can move, and gather the costs' gradients on the way."""
+    n = grad.shape[1]
     for row in range(first, stop):
-        _denoise(y[row], np.float64(lam[row, 0]), out[row], knots, clips)
+        start, total, entered, for_lam, for_threshold = 0, 0.0, 0.0, 0.0, 0.0
+        for j in range(n):
+            total += grad[row, j]
+            level = theta[row, j]
+            leaves = np.sign(theta[row, j + 1] - level) if j + 1 < n else 0.0
+            if leaves != 0 or j + 1 == n or costs[row, 0] == 0:
+                total = total if level != 0 or costs[row, 1] == 0 else 0.0
+                mean = total / (j + 1 - start)
+                for k in range(start, j + 1):
+                    out[row, k] = mean
+                for_lam += mean * (leaves - entered)
+                for_threshold -= total * np.sign(level)
+                start, total, entered = j + 1, 0.0, leaves
+        out_costs[row, 0], out_costs[row, 1] = for_lam, for_threshold

@@ -1,5 +1,6 @@
 """Registering kernels with torch, so that tracing and `vmap` treat each as one opaque call."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,22 +16,60 @@ def batch_first(size: int, in_dims: tuple[Any, ...], args: tuple[Any, ...]) -> l
     ]
 
 
-def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., Tensor]], Any]:
+def is_eager(*values: Any) -> bool:
+    """Whether nothing is tracing or transforming, and the tensors among `values` hold plain data."""
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.jit.is_tracing()
+    ):
+        return False
+    return not any(
+        type(x) not in (Tensor, torch.nn.Parameter) or x.is_meta or torch._C._functorch.is_legacy_batchedtensor(x)
+        for x in values
+        if isinstance(x, Tensor)
+    )
+
+
+def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Register a function as the custom op `torchprox::name`.
 
-    All of its tensor arguments, and its result, must have the same leading batch axes; `vmap` then
-    becomes one call with one more axis. `fake` returns an empty tensor like the result.
+    All of its tensor arguments and results must have the same leading batch axes; `vmap` then becomes
+    one call with one more axis. `fake` returns empty tensors like the results.
+
+    What comes back calls the op, which is its attribute `op`, or in eager mode the function itself:
+    going through the dispatcher costs more than a small kernel does. So gradients are the caller's
+    business, for which there is `Derivative`.
     """
 
-    def register(function: Callable[..., Tensor]) -> Any:
+    def register(function: Callable[..., Any]) -> Any:
         op = torch.library.custom_op(f"torchprox::{name}", function, mutates_args=())
         op.register_fake(fake)
         op.register_vmap(lambda info, in_dims, *args: (op(*batch_first(info.batch_size, in_dims, args)), 0))
-        return op
+
+        def call(*args: Any) -> Any:
+            return function(*args) if is_eager(*args) else op(*args)
+
+        call.op = op  # type: ignore[attr-defined]
+        return call
 
     return register
 
 
-def host_rows(x: Tensor) -> Any:
-    """The last axis of `x` as the rows of a contiguous NumPy matrix."""
-    return x.detach().reshape(x.shape[:-1].numel(), x.shape[-1]).contiguous().cpu().numpy()
+class Derivative(torch.autograd.Function):
+    """Carries an op's derivative through autograd and `torch.func`, which ignores `register_autograd`.
+
+    A subclass that names its op in `of` gives the op itself the same derivative, for traced graphs.
+    """
+
+    generate_vmap_rule = True
+    of: Any = None
+
+    def __init_subclass__(cls) -> None:
+        if "forward" not in cls.__dict__:  # a base of others, or the node class that torch makes
+            return
+        # `apply` inspects the signature in every call, which takes longer than a small kernel unless it is stored.
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+        if cls.of is not None:
+            cls.of.op.register_autograd(cls.backward, setup_context=cls.setup_context)

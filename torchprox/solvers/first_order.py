@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.solvers.custom_op import Derivative
 
-class _Refusal(torch.autograd.Function):
-    generate_vmap_rule = True
 
+class _Refusal(Derivative):
     @staticmethod
     def forward(what: str, gradient: Tensor, *inputs: Tensor) -> Tensor:
         return gradient.clone()

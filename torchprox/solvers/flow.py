@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers import handles
-from torchprox.solvers.custom_op import host_rows, rowwise_op
-from torchprox.solvers.host import host_doubles, like_rows, report_rows
+from torchprox.solvers.custom_op import Derivative, rowwise_op
+from torchprox.solvers.host import host_doubles, host_rows, like_rows, report_rows
 from torchprox.solvers.topology import node_sums
 
 _WORK_PER_EDGE = 10
 
 
-def _fake_flow(beta: Tensor, costs: Tensor, key: str) -> tuple[Tensor, Tensor]:
+def _fake_flow(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     return beta.new_empty(beta.shape), costs.new_empty(costs.shape, dtype=torch.int8)
 
 
 @rowwise_op("flow", fake=_fake_flow)
-def flow_op(beta: Tensor, costs: Tensor, key: str) -> tuple[Tensor, Tensor]:
+def flow_op(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.flow_kernel import solve_rows
     from torchprox.solvers.jit import over_rows
 
@@ -51,8 +51,8 @@ def flow_project_op(x: Tensor, costs: Tensor, signs: Tensor, key: str) -> Tensor
     return like_rows(rows, x)
 
 
-class _Project(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Project(Derivative):
+    of = flow_project_op
 
     @staticmethod
     def forward(x: Tensor, costs: Tensor, signs: Tensor, key: str) -> Tensor:
@@ -69,12 +69,12 @@ class _Project(torch.autograd.Function):
         return _Project.apply(grad, *ctx.saved_tensors, ctx.key), None, None, None
 
 
-class _Flow(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Flow(Derivative):
+    of = flow_op
 
     @staticmethod
     def forward(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
-        return flow_op(beta, costs, key)
+        return flow_op(beta, costs, edges, key)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers import handles
-from torchprox.solvers.custom_op import rowwise_op
+from torchprox.solvers.custom_op import Derivative, rowwise_op
 from torchprox.solvers.host import host_doubles, like_rows
 from torchprox.solvers.segments import group_mean
 from torchprox.solvers.topology import edge_differences
@@ -19,12 +19,12 @@ from torchprox.solvers.topology import edge_differences
 _WORK_PER_EDGE = 30
 
 
-def _fake(beta: Tensor, costs: Tensor, key: str) -> tuple[Tensor, Tensor]:
+def _fake(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     return beta.new_empty(beta.shape), beta.new_empty(beta.shape, dtype=torch.int64)
 
 
 @rowwise_op("graph_tv", fake=_fake)
-def graph_tv_op(beta: Tensor, costs: Tensor, key: str) -> tuple[Tensor, Tensor]:
+def graph_tv_op(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.graph_tv_kernel import solve_rows
     from torchprox.solvers.jit import over_rows
 
@@ -36,12 +36,12 @@ def graph_tv_op(beta: Tensor, costs: Tensor, key: str) -> tuple[Tensor, Tensor]:
     return like_rows(theta, beta), like_rows(labels, beta, torch.int64)
 
 
-class _GraphTV(torch.autograd.Function):
-    generate_vmap_rule = True
+class _GraphTV(Derivative):
+    of = graph_tv_op
 
     @staticmethod
     def forward(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
-        return graph_tv_op(beta, costs, key)
+        return graph_tv_op(beta, costs, edges, key)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

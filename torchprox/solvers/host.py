@@ -1,4 +1,4 @@
-"""Taking tensors to a double-precision CPU kernel, and its results back."""
+"""Taking tensors to a CPU kernel, and its results back."""
 
 from typing import Any
 
@@ -6,8 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.solvers.custom_op import host_rows
 from torchprox.solvers.events import report_failure
+
+
+def host_rows(x: Tensor) -> np.ndarray:
+    """The last axis of `x` as the rows of a contiguous NumPy matrix."""
+    return np.ascontiguousarray(x.detach().cpu().numpy().reshape(x.shape[:-1].numel(), x.shape[-1]))
 
 
 def host_doubles(x: Tensor) -> np.ndarray:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox.solvers.custom_op import host_rows, rowwise_op
+from torchprox.solvers.custom_op import rowwise_op
+from torchprox.solvers.host import host_rows
 from torchprox.solvers.segments import segment_mean
 
 

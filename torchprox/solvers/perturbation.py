@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers import handles
-from torchprox.solvers.custom_op import rowwise_op
+from torchprox.solvers.custom_op import Derivative, rowwise_op
 from torchprox.solvers.first_order import first_order_only
 from torchprox.solvers.host import host_doubles, like_rows, report_rows
 from torchprox.solvers.threshold import nonzero
@@ -72,9 +72,7 @@ def gradient_op(grad: Tensor, beta: Tensor, lam: Tensor, steps: Tensor, shape: l
     return like_rows(result, grad)
 
 
-class _BlackBox(torch.autograd.Function):
-    generate_vmap_rule = True
-
+class _BlackBox(Derivative):
     @staticmethod
     def forward(beta: Tensor, lam: Tensor, event_dim: int, key: str) -> Tensor:
         shape = list(beta.shape[-event_dim:])

@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.solvers.custom_op import Derivative
 from torchprox.solvers.threshold import nonzero
 
 
-class _Pinv(torch.autograd.Function):
-    generate_vmap_rule = True
-
+class _Pinv(Derivative):
     @staticmethod
     def forward(a: Tensor, cutoff: float) -> Tensor:
         u, values, vh = torch.linalg.svd(a.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox.solvers.custom_op import Derivative
 from torchprox.solvers.first_order import first_order_only
 from torchprox.solvers.threshold import kept, nonzero
 
@@ -24,10 +25,8 @@ def _lam_gradient(rotated: Tensor, on: Tensor) -> Tensor:
     return -(rotated.diagonal(dim1=-2, dim2=-1) * on).sum(-1)[..., None, None]
 
 
-class _Spectral(torch.autograd.Function):
+class _Spectral(Derivative):
     """Returns the thresholded matrix, then the decomposition that the backward pass needs."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: tuple[Tensor, ...]) -> None:

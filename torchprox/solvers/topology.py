@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers import handles
-from torchprox.solvers.custom_op import host_rows, rowwise_op
+from torchprox.solvers.custom_op import rowwise_op
+from torchprox.solvers.host import host_rows
 from torchprox.solvers.warm_starts import WarmStarts
 
 # Keeps the analysis of a graph that is built anew in every call of a model.

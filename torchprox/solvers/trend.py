@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.solvers.custom_op import host_rows, rowwise_op
-from torchprox.solvers.host import host_doubles, like_rows, report_rows
+from torchprox.solvers.custom_op import Derivative, rowwise_op
+from torchprox.solvers.host import host_doubles, host_rows, like_rows, report_rows
 from torchprox.solvers.warm_starts import WarmStarts
 
 _WORK_PER_ENTRY = 100
@@ -56,8 +56,8 @@ def trend_project_op(x: Tensor, knots: Tensor) -> Tensor:
     return like_rows(rows, x)
 
 
-class _Project(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Project(Derivative):
+    of = trend_project_op
 
     @staticmethod
     def forward(x: Tensor, knots: Tensor) -> Tensor:
@@ -72,8 +72,8 @@ class _Project(torch.autograd.Function):
         return _Project.apply(grad, *ctx.saved_tensors), None
 
 
-class _Trend(torch.autograd.Function):
-    generate_vmap_rule = True
+class _Trend(Derivative):
+    of = trend_op
 
     @staticmethod
     def forward(beta: Tensor, lam: Tensor, differences: int) -> tuple[Tensor, Tensor]:

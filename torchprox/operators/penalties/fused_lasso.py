@@ -11,7 +11,6 @@ from torchprox.solvers.chain_tv import chain_tv
 from torchprox.solvers.segments import difference_transpose
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
-from torchprox.solvers.threshold import soft_threshold
 
 
 class FusedLasso(Iterative):
@@ -38,7 +37,7 @@ class FusedLasso(Iterative):
         require_nonnegative("sparsity", self.sparsity)
 
     def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return soft_threshold(chain_tv(beta, lam), lam * self._per_entry(self.sparsity, beta))
+        return chain_tv(beta, lam, lam * self._per_entry(self.sparsity, beta))
 
     def _penalty(self, z: Tensor) -> Tensor:
         return z.diff().abs().sum(-1) + self.sparsity.to(z) * z.abs().sum(-1)

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.solvers.threshold import safe_norm
 from torchprox.operators import defaults
 from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.checks import reject
 from torchprox.operators.iterative import Iterative
 from torchprox.solvers.split.terms import Term
+from torchprox.solvers.threshold import safe_norm
 
 
 class ConvexProx(Iterative):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers import handles
-from torchprox.solvers.custom_op import batch_first
+from torchprox.solvers.custom_op import Derivative, batch_first, is_eager, rowwise_op
 from torchprox.solvers.first_order import first_order_only
 from torchprox.solvers.split import tasks
 from torchprox.solvers.split.problem import Description, Problem
@@ -34,8 +34,7 @@ def _task(name: str) -> Callable[..., Tensor]:
     return table[name]
 
 
-@torch.library.custom_op("torchprox::split", mutates_args=())
-def split_op(
+def _split(
     rows: list[Tensor],
     arguments: list[Tensor],
     event_dims: list[int],
@@ -76,6 +75,9 @@ def _flat(x: Tensor, event_dim: int, batch: torch.Size) -> Tensor:
     return x.expand(*batch, *event).reshape(batch.numel(), *event)
 
 
+split_op = torch.library.custom_op("torchprox::split", _split, mutates_args=())
+
+
 @split_op.register_fake
 def _fake(rows: list[Tensor], *rest: Any) -> Tensor:
     return rows[0].new_empty((*rows[0].shape[:-1], rest[-1]), dtype=torch.float64)
@@ -108,7 +110,9 @@ class Call(NamedTuple):
     def run(self, task: str, width: int, *extra: Tensor) -> Tensor:
         handles.hold(self.key)
         rows = [x.detach() for x in (self.beta, self.lam, *extra)]
-        return split_op(rows, [x.detach() for x in self.arguments], self.event_dims, self.shape, self.key, task, width)
+        arguments = [x.detach() for x in self.arguments]
+        solve = _split if is_eager(*rows, *arguments) else split_op
+        return solve(rows, arguments, self.event_dims, self.shape, self.key, task, width)
 
     def implicit(self, task: str, solution: Tensor, conditions: Tensor) -> Tensor:
         """θ, which starts `solution`, as a function of `conditions`, whose gradient `task` finds."""
@@ -124,12 +128,16 @@ class _Statics:
         self.key, self.task, self.event_dims, self.shape = key, task, event_dims, shape
 
 
-class _Implicit(torch.autograd.Function):
-    generate_vmap_rule = True
+@rowwise_op("attach", fake=lambda conditions, solution, size: solution.new_empty((*solution.shape[:-1], size)))
+def attach_op(conditions: Tensor, solution: Tensor, size: int) -> Tensor:
+    """θ. As an op, it makes differentiating a trace of the forward pass alone raise, rather than give zeros."""
+    return solution[..., :size].clone(memory_format=torch.contiguous_format)
 
+
+class _Implicit(Derivative):
     @staticmethod
     def forward(conditions: Tensor, solution: Tensor, statics: _Statics, *inputs: Tensor) -> Tensor:
-        return solution[..., : math.prod(statics.shape)].clone()
+        return attach_op(conditions, solution, math.prod(statics.shape))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
