@@ -8,17 +8,20 @@ import torch
 from torch.distributions import Distribution
 
 from torchprox.operators import Prox
+from torchprox.priors.checks import require_constant, require_finite_mean
 from torchprox.priors.reproducible import digest, private_stream
+from torchprox.priors.simulation import sample_problems
 from torchprox.priors.spline import IncreasingSpline
 
 # The curve is measured between these deformations, and continued as a power law beyond them.
 _LOWEST, _HIGHEST = 0.01, 0.999
 _KNOTS = 96
-_recent: dict[str, IncreasingSpline] = {}
+_recent: dict[str, tuple[IncreasingSpline, torch.dtype]] = {}
 
 
-def deformation_curve(prox: Prox, base: Distribution) -> IncreasingSpline:
-    """logit ω as a function of log λ. Recent curves are remembered, for priors built inside a model."""
+def deformation_curve(prox: Prox, base: Distribution) -> tuple[IncreasingSpline, torch.dtype]:
+    """logit ω as a function of log λ, and β's dtype. Recent curves are remembered, for priors built in a model."""
+    require_constant(prox, base)
     key = digest(prox, base)
     if key in _recent:
         return _recent[key]
@@ -31,15 +34,14 @@ def deformation_curve(prox: Prox, base: Distribution) -> IncreasingSpline:
     return curve
 
 
-def _calibrate(prox: Prox, base: Distribution) -> IncreasingSpline:
+def _calibrate(prox: Prox, base: Distribution) -> tuple[IncreasingSpline, torch.dtype]:
     from scipy.interpolate import PchipInterpolator
 
-    slow = any(getattr(part, "_is_slow", False) for part in prox.modules())
-    size = base.batch_shape.numel() * base.event_shape.numel()
+    require_finite_mean(base)
+    slow, size = prox._is_slow, base.shape().numel()
     draws = min(max(4_000 // size, 8), 64) if slow else min(max(200_000 // size, 16), 50_000)
-    # An axis of size one for each batch axis that only the operator's arguments have.
-    extra = max(map(len, prox._batch_shapes().values()), default=0) + prox.event_dim - len(base.shape())
-    beta = base.sample((draws,) + (1,) * max(extra, 0)).double()
+    sample = sample_problems(prox, base, draws)
+    beta = sample.double()
 
     def moved(theta: torch.Tensor) -> float:
         return (beta - theta).flatten(-prox.event_dim).norm(dim=-1).nanmean().item()
@@ -56,7 +58,7 @@ def _calibrate(prox: Prox, base: Distribution) -> IncreasingSpline:
     log_lams, omegas = _trace_curve(omega, start, 24 if slow else 56)
     logits = PchipInterpolator(log_lams, np.log(omegas / (1 - omegas)))
     knots = np.linspace(log_lams[0], log_lams[-1], _KNOTS)
-    return IncreasingSpline(float(knots[0]), float(knots[-1]), torch.from_numpy(logits(knots)))
+    return IncreasingSpline(float(knots[0]), float(knots[-1]), beta.new_tensor(logits(knots))), sample.dtype
 
 
 def _trace_curve(omega: Callable[[float], float], start: float, points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from torchprox.operators import Prox
 from torchprox.priors.calibration import deformation_curve
-from torchprox.priors.checks import require_operator_and_base
-from torchprox.priors.reproducible import private_stream
+from torchprox.priors.checks import require_operator_and_base, require_penalty
 
 
 class DeformationPrior(TorchDistribution):
@@ -38,14 +37,12 @@ class DeformationPrior(TorchDistribution):
 
     def __init__(self, prox: Prox, base: Distribution, a: float = 1, b: float = 1) -> None:
         require_operator_and_base(prox, base)
-        if prox.is_set:
-            raise ValueError(f"lam plays no part in the set {type(prox).__name__}, so it needs no prior")
+        require_penalty(prox)
         if not (0 < a < math.inf and 0 < b < math.inf):
             raise ValueError(f"a and b must be positive, but got a={a} and b={b}")
         self.a, self.b = float(a), float(b)
-        self._curve = deformation_curve(prox, base)
-        with private_stream(0), torch.no_grad():
-            self._like = base.sample().new_zeros(())
+        self._curve, dtype = deformation_curve(prox, base)
+        self._like = self._curve.cubics.new_zeros((), dtype=dtype)
         super().__init__()
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "DeformationPrior":

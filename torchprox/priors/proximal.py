@@ -1,6 +1,6 @@
 """The prior θ = prox(β, λ), as sites of a Pyro model."""
 
-import copy
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -9,13 +9,14 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Transform
-from torch.distributions.constraints import Constraint
+from torch.distributions import Distribution
 
 from torchprox.operators import Prox
 from torchprox.priors.checks import as_lam, require_operator_and_base
+from torchprox.priors.conversion import converted, parts
 from torchprox.priors.deformation import DeformationPrior
-from torchprox.priors.spline import IncreasingSpline
+from torchprox.priors.reproducible import private_stream
+from torchprox.priors.simulation import ENTRIES_A_BATCH, count_active, number_of_draws
 
 Lam = float | Tensor | Distribution
 
@@ -31,6 +32,14 @@ class ProximalSite:
     @staticmethod
     def of(site: Mapping[str, Any]) -> "ProximalSite | None":
         return (site.get("infer") or {}).get("proximal")
+
+    def structure(self) -> dict[str, Tensor]:
+        """θ's "support" and "dimension", as far as the operator knows them; nothing at β's own site."""
+        found = {}
+        for member in ("support", "dimension") if self.beta is not None else ():
+            with contextlib.suppress(NotImplementedError):
+                found[member] = getattr(self.prox, member)(self.beta, self.lam)
+        return found
 
 
 class ProximalPrior(nn.Module):
@@ -81,6 +90,30 @@ class ProximalPrior(nn.Module):
         with torch.no_grad():
             return self.prox(*self._sample_inputs(shape))
 
+    def dimension_distribution(self, *, active: bool = False, draws: int | None = None) -> Tensor:
+        """The prior probability of each dimension from 0 to the size of θ, along the last axis.
+
+        It is estimated by simulation on a private random stream, and is the same at every call.
+
+        Args:
+            active: Count the parts that are on instead, as in the operator's `support`: non-zero
+                groups, the rank, jumps or edges.
+            draws: The size of the simulation. The default suits the size of β and the operator's speed.
+        """
+        draws = number_of_draws(self.prox, self.base, draws)
+        step, counts = max(ENTRIES_A_BATCH // self.base.shape().numel(), 1), []
+        with private_stream(0), torch.no_grad():
+            for done in range(0, draws, step):
+                beta, lam = self._sample_inputs(min(step, draws - done))
+                if active:
+                    count, most = count_active(self.prox, beta, lam)
+                else:
+                    count, most = self.prox.dimension(beta, lam), beta.shape[beta.dim() - self.prox.event_dim :].numel()
+                counts.append(count)
+        values = torch.cat(counts).movedim(0, -1)
+        tally = values.new_zeros(*values.shape[:-1], most + 1).scatter_add(-1, values, torch.ones_like(values))
+        return (tally.double() / draws).to(beta.dtype)
+
     def _sample_inputs(self, shape: int | tuple[int, ...]) -> tuple[Tensor, float | Tensor]:
         """Independent draws of β and λ, ready for the operator's methods."""
         shape = torch.Size([shape] if isinstance(shape, int) else shape)
@@ -105,27 +138,21 @@ class ProximalPrior(nn.Module):
         return value.reshape(value.shape[:split] + (1,) * missing + value.shape[split:])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        self.base = _converted(self.base, fn, {})
-        if not isinstance(self.lam, nn.Parameter):
-            self.lam = _converted(self.lam, fn, {})
-        return self
+        def moved(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if tensor.requires_grad and result is not tensor:  # the copy would not follow an optimiser's steps
+                raise ValueError(
+                    "the prior holds a base or lam made from learned tensors, which cannot be moved with it; "
+                    "build them in the model, and pass them as prior(name, base=..., lam=...)"
+                )
+            return result
+
+        base = converted(self.base, moved)
+        lam = self.lam if isinstance(self.lam, nn.Parameter) else converted(self.lam, moved)
+        self.base, self.lam = base, lam
+        for module in parts((base, lam))[1]:
+            module._apply(fn)
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return f"base={self.base}, lam={self.lam}"
-
-
-def _converted(value: Any, fn: Callable[[Tensor], Tensor], done: dict[int, Any]) -> Any:
-    """A copy of a distribution with `fn` applied to every tensor in it. Transforms can form cycles."""
-    if isinstance(value, Tensor):
-        return fn(value)
-    if type(value) in (list, tuple):
-        return type(value)(_converted(part, fn, done) for part in value)
-    if isinstance(value, Constraint) and not vars(value):  # singletons, which are compared by identity
-        return value
-    if not isinstance(value, Distribution | Transform | Constraint | IncreasingSpline):
-        return value
-    if id(value) not in done:
-        twin = done[id(value)] = copy.copy(value)
-        vars(twin).update({key: _converted(part, fn, done) for key, part in vars(twin).items()})
-    return done[id(value)]
