@@ -1,0 +1,1 @@
+"""The models' own samplers. They run on the CPU, and importing one loads numba."""

@@ -1,0 +1,41 @@
+"""The figure of `models.ChangePoints`."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchprox.inference import Posterior
+from torchprox.models.change_points import ChangePointsPosterior
+from torchprox.models.tables import pandas_index
+from torchprox.plots.canvas import draw_shares, label_ticks, literal, new_figure, result_of
+
+
+def change_points(posterior: Posterior, *, prob: float = 0.9) -> Figure:
+    """The data with a credible band for the level, the probability of a change, and the number of segments.
+
+    Args:
+        posterior: The result of `ChangePoints.fit`.
+        prob: The probability in the band.
+    """
+    result = result_of(posterior, ChangePointsPosterior)
+    y, axis = result._lookup("constant", "y").numpy(), (result.attrs["axes"] or [None])[0]
+    index = axis and pandas_index(axis)
+    is_scale = index is not None and index.dtype.kind in "iufM"
+    times = index if is_scale else np.arange(len(y))
+
+    figure = new_figure(10, 5.5)
+    panels = figure.subplot_mosaic("ac;bc", width_ratios=[3, 1], height_ratios=[5, 2])
+    top, bottom = panels["a"], panels["b"]
+    top.plot(times, y, ".", color="0.4", markersize=4, label="data")
+    top.fill_between(times, *map(np.asarray, result.interval(prob)), alpha=0.3, label=f"{100 * prob:g}% band")
+    top.plot(times, np.asarray(result.predict()), color="C0", label="mean level")
+    top.set_ylabel(literal(result.attrs["name"]))
+    top.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    top.tick_params(labelbottom=False)
+    bottom.sharex(top)
+    bottom.vlines(times, 0, np.asarray(result.changes()), color="C3", linewidth=2)
+    bottom.set(ylim=(0, 1.02), ylabel=f"probability\nof a {'bend' if result.attrs['order'] else 'jump'}")
+    bottom.set_xlabel(literal((axis and axis["name"]) or "time"))
+    if axis and not is_scale:
+        label_ticks(bottom.xaxis, axis["labels"], len(y), rotation=90)
+    draw_shares(panels["c"], result.segments(), "number of segments")
+    return figure
