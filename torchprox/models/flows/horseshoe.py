@@ -1,0 +1,85 @@
+"""The two continuous shrinkage priors that the paper compares with, and the moves on them."""
+
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchprox.models.flows.factors import Factor, FactorPrior
+from torchprox.models.flows.kernels.horseshoe import sweep_edges, sweep_node_scales
+from torchprox.operators.graph import Graph
+
+_SHAPE, _RATE = 2.0, 0.01
+
+
+class HorseshoeFactors(FactorPrior):
+    """An edge's flow is N(0, τₑ² s²) or, `by_node`, N(0, τᵢτⱼ s²), with τ half-Cauchy and s² ~ InverseGamma(2, 0.01).
+
+    `latent` is the flows followed by log τ, and `shared` is s².
+    """
+
+    def __init__(self, graph: Graph, by_node: bool) -> None:
+        super().__init__(graph)
+        self.by_node, self.scales = by_node, self.n if by_node else self.m
+        self.first, self.second = self.edges.T if by_node else (np.arange(self.m),) * 2
+
+    def sites(self, count: int, like: Tensor) -> Tensor:
+        variance = pyro.sample("factors_variance", dist.InverseGamma(like.new_tensor(_SHAPE), _RATE))
+        tau = pyro.sample("factors_tau", dist.HalfCauchy(like.new_ones(count, self.scales)).to_event(2))
+        first, second = (tau[..., torch.as_tensor(ends, device=like.device)] for ends in (self.first, self.second))
+        return pyro.sample("factors", dist.Normal(0.0, (first * second * variance[..., None, None]).sqrt()).to_event(2))
+
+    def sites_at(self, flows: np.ndarray) -> dict[str, np.ndarray]:
+        return {"factors": flows, "factors_tau": np.ones((len(flows), self.scales)), "factors_variance": np.ones(())}
+
+    def from_sites(self, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return np.hstack([values["factors"], np.log(values["factors_tau"])]), values["factors_variance"].reshape(1)
+
+    def factor(self, latent: np.ndarray) -> Factor:
+        return Factor(latent, np.concatenate([latent[: self.m], self.external(latent[: self.m])]))
+
+    def _variances(self, log_tau: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(shared * np.exp(log_tau[..., self.first] + log_tau[..., self.second]))
+
+    def draw(self, rng: np.random.Generator, shared: np.ndarray) -> Factor:
+        log_tau = np.log(np.abs(rng.standard_cauchy(self.scales)))
+        return self.factor(np.concatenate([rng.normal(0, np.sqrt(self._variances(log_tau, shared))), log_tau]))
+
+    def log_prior(self, latent: np.ndarray, shared: np.ndarray) -> float:
+        variances = self._variances(latent[self.m :], shared)
+        return _log_half_cauchy(latent[self.m :]) - 0.5 * (latent[: self.m] ** 2 / variances + np.log(variances)).sum()
+
+    def scaled(self, factor: Factor, multiple: float) -> tuple[Factor, int]:
+        flows, log_tau = np.split(factor.latent, [self.m])
+        return self.factor(np.concatenate([flows * multiple, log_tau + math.log(multiple)])), self.m
+
+    def update(
+        self, rng: np.random.Generator, factors: list[Factor], shared: np.ndarray, pull: np.ndarray, gram: np.ndarray
+    ) -> tuple[list[Factor], np.ndarray]:
+        flows = np.array([each.flows for each in factors])
+        log_tau = np.array([each.latent[self.m :] for each in factors])
+        for _ in range(3):
+            sweep_edges(rng, self.arcs.ends, flows, self._variances(log_tau, shared), pull, gram)
+            squares = flows[:, : self.m] ** 2
+            if self.by_node:
+                for row, scaled in zip(log_tau, squares / shared, strict=True):
+                    sweep_node_scales(rng, self.arcs, row, scaled)
+            else:  # the auxiliary variables of Makalic and Schmidt (2016)
+                first, second = rng.standard_exponential((2, *log_tau.shape))
+                log_tau = 0.5 * np.log((first / (1 + np.exp(-2 * log_tau)) + 0.5 * squares / shared) / second)
+            rate = _RATE + 0.5 * (squares / self._variances(log_tau, np.ones(1))).sum()
+            shared = rate / rng.standard_gamma(_SHAPE + 0.5 * squares.size, 1)
+            # Trade s against every τ, which leaves the variances as they are.
+            shift = rng.standard_normal() * 3 / math.sqrt(log_tau.size)
+            log_ratio = _log_half_cauchy(log_tau - shift) - _log_half_cauchy(log_tau)
+            if -rng.exponential() < log_ratio - 2 * _SHAPE * shift - _RATE / shared[0] * math.expm1(-2 * shift):
+                log_tau, shared = log_tau - shift, shared * math.exp(2 * shift)
+        return [self.factor(latent) for latent in np.hstack([flows[:, : self.m], log_tau])], shared
+
+
+def _log_half_cauchy(log_tau: np.ndarray) -> float:
+    """The log density of log τ."""
+    return (log_tau - np.log1p(np.exp(2 * log_tau))).sum()

@@ -1,0 +1,69 @@
+"""Updates of the loadings, given the factors.
+
+A factor that is on is held as `raw`: the loading where that is positive, and the base variable ρ
+where it is clipped to zero. With a the norm of the n positive entries, ρ₊ = raw₊ (1 + λ/a), so the
+prior density of `raw` is the base's times (1 + λ/a)ⁿ⁻¹.
+
+The log likelihood is Σ over times of (pull·γ − ½ γᵀ gram γ).
+"""
+
+import math
+
+import numpy as np
+
+from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
+from torchprox.solvers.jit import kernel
+
+
+@kernel
+def _log_positive_part(squares: float, count: int, lam: float, scale: float) -> float:
+    norm = math.sqrt(squares)
+    return (count - 1) * math.log1p(lam / norm) - 0.5 * ((norm + lam) / scale) ** 2
+
+
+@kernel
+def log_prior(raw: np.ndarray, lam: float, scale: float) -> float:
+    """One row's log density, up to a constant."""
+    squares, clipped, count = 0.0, 0.0, 0
+    for x in raw:
+        if x > 0:
+            squares, count = squares + x * x, count + 1
+        else:
+            clipped += x * x
+    return _log_positive_part(squares, count, lam, scale) - 0.5 * clipped / scale**2 if count else -math.inf
+
+
+@kernel
+def sweep_loadings(
+    rng: np.random.Generator, raw: np.ndarray, pull: np.ndarray, gram: np.ndarray, lam: float, scale: float
+) -> None:
+    """Propose each entry from its dead zone or a truncated normal, and correct for the row's norm."""
+    factors, times = raw.shape
+    for factor in range(factors):
+        squares, count = 0.0, 0
+        for x in raw[factor]:
+            squares, count = squares + max(x, 0.0) ** 2, count + (x > 0)
+        for time in range(times):
+            old = max(raw[factor, time], 0.0)
+            rest, others = squares - old * old, count - (old > 0)
+            if others == 0 or rest <= 1e-10 * squares:
+                continue
+            norm = math.sqrt(rest)
+            # The prior, to second order in this entry.
+            guess = others * lam / (rest * (norm + lam)) + (1 + lam / norm) / scale**2
+            slope, curvature = pull[time, factor], gram[time, factor, factor] + guess
+            for other in range(factors):
+                if other != factor:
+                    slope -= gram[time, factor, other] * max(raw[other, time], 0.0)
+            width = 1.0 / math.sqrt(curvature)
+            low = -slope * width
+            log_odds = 0.5 * low * low + log_mass(low, math.inf) + math.log(width * (1 + lam / norm) / scale)
+            new = 0.0
+            if rng.random() * (1.0 + math.sqrt(0.5 * math.pi) * math.exp(-log_odds)) < 1.0:
+                new = width * (truncated_normal(rng, low, math.inf) - low)
+            log_ratio = 0.5 * guess * (new * new - old * old)
+            log_ratio += _log_positive_part(rest + new * new, others + 1, lam, scale)
+            log_ratio -= _log_positive_part(rest + old * old, others + 1, lam, scale)
+            if rest > 1e-10 * (rest + new * new) and math.log1p(-rng.random()) < log_ratio:
+                raw[factor, time] = new if new > 0 else -scale * abs(rng.standard_normal())
+                squares, count = rest + new * new, others + (new > 0)

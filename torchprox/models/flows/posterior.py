@@ -1,0 +1,167 @@
+"""The flow model's aligned draws, and their summaries."""
+
+import functools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchprox.inference import diagnostics, storage
+from torchprox.inference.posterior import Posterior
+from torchprox.inference.trouble import RHAT_LIMIT, find_trouble
+from torchprox.models.flows.align import align
+from torchprox.models.flows.data import FlowData
+
+_NUMBERS_A_BLOCK = 2_000_000
+
+
+class Band(NamedTuple):
+    """Posterior means, with central intervals."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class FactorSummary(NamedTuple):
+    """One factor, over the draws in which it is on.
+
+    Attributes:
+        probability: The share of draws in which it is on.
+        loadings: At each time; their RMS is one.
+        flows: On each edge, in the data's units.
+        external: Into the network at each node: positive at a source, negative at a sink.
+        flows_sd: The standard deviation on each edge.
+    """
+
+    probability: float
+    loadings: Band
+    flows: Band
+    external: Band
+    flows_sd: np.ndarray
+
+
+class FlowPosterior(Posterior):
+    """What `FlowFactors.fit` returns: draws of "factors", "loadings", "noise" and "factor_count".
+
+    Factors have the same order and scale in every draw. Each row of loadings has an RMS of one, so the
+    factors are in the data's units, and `loadings.mT @ factors` are the fitted flows.
+    """
+
+    @classmethod
+    def _aligned(cls, posterior: Posterior, data: FlowData, settings: dict[str, Any]) -> Self:
+        loadings, factors = posterior["loadings"].contiguous(), posterior["factors"].contiguous()
+        align(loadings.flatten(0, 1).numpy(), factors.flatten(0, 1).numpy())
+        if not 1e-15 < data.rms < 1e15:  # squares must stay within the precision's range
+            loadings, factors = loadings.double(), factors.double()
+        draws = {key: value for key, value in posterior._draws.items() if not key.startswith(("support", "dimension"))}
+        draws |= {"values/loadings": loadings, "values/factors": factors.mul_(data.rms)}
+        draws |= {"support/loadings": loadings.any(-1), "support/factors": factors != 0}
+        edges = [f"{data.nodes[i]} → {data.nodes[j]}" for i, j in data.edges]
+        labels = {"factors": [None, edges], "loadings": [None, data.times]}
+        network = {"nodes": data.nodes, "edges": data.edges.tolist(), "rms": data.rms}
+        extra = {"labels": labels, "judged": ["noise", "factor_count"], "flow_factors": settings | network}
+        return cls(draws, posterior.attrs | extra)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a saved flow posterior with these summaries, which `tp.load` leaves out."""
+        posterior = cls(*storage.read(Path(path)))
+        if "flow_factors" not in posterior.attrs:
+            raise ValueError(f"{path} is not a posterior of FlowFactors")
+        return posterior
+
+    @property
+    def factor_count(self) -> dict[int, float]:
+        """The probability of each number of factors that was drawn."""
+        counts, times = self["factor_count"].unique(return_counts=True)
+        return dict(zip(counts.tolist(), (times.double() / times.sum()).tolist(), strict=True))
+
+    @property
+    def modal_count(self) -> int:
+        """The likeliest number of factors."""
+        return max(self.factor_count, key=self.factor_count.__getitem__)
+
+    @functools.cached_property
+    def rhat(self) -> dict[str, float]:
+        """The largest R-hat of the "fitted" flows, the "noise" and the "factor_count".
+
+        It is 1 for a quantity that never changes, and NaN with fewer than four draws a chain.
+        """
+
+        def worst(draws: torch.Tensor) -> float:
+            return diagnostics.rhat(draws).nan_to_num(1.0, 1e9).max().item() if self.draws >= 4 else np.nan
+
+        fitted = max(worst(block.unflatten(0, (self.chains, self.draws))) for block in self._fitted_draws())
+        return {"fitted": fitted, "noise": worst(self["noise"]), "factor_count": worst(self["factor_count"])}
+
+    @property
+    def max_rhat(self) -> float:
+        """The largest of those."""
+        return max(self.rhat.values())
+
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        """Each reason to doubt the draws, in plain words. An empty list is good news."""
+        found = list(find_trouble(self))
+        if self.draws < 4:
+            found.append("There are too few draws to judge convergence.")
+        elif self.rhat["fitted"] > RHAT_LIMIT:
+            found.append(
+                f"R-hat reaches {self.rhat['fitted']:.3g} on the fitted flows, and should be under {RHAT_LIMIT}, so "
+                "their intervals are not reliable yet. Run longer, or ask for less detail with a higher noise floor."
+            )
+        return found
+
+    def fitted(self, *, level: float = 0.9, predictive: bool = False) -> Band:
+        """The flows without their noise, as (times, edges) arrays that cover missing values too.
+
+        Args:
+            level: The probability of each interval.
+            predictive: Make the intervals those of a new measurement, by including the noise.
+        """
+        rng, noise, parts = np.random.default_rng(0), self["noise"].reshape(-1, 1, 1).numpy(), []
+        for block in self._fitted_draws():
+            draws = block.numpy()
+            band = _band(draws + noise * rng.standard_normal(draws.shape) if predictive else draws, level)
+            parts.append(band._replace(mean=draws.mean(0, dtype=float)))
+        return Band(*(np.hstack(each) for each in zip(*parts, strict=True)))
+
+    def error(self, data: FlowData) -> float:
+        """The RMS difference between the mean fitted flows and those in `data`, as a fraction of the latter's RMS."""
+        loadings, factors = self["loadings"].flatten(0, 2), self["factors"].flatten(0, 2)
+        if data.values.shape != (shape := (loadings.shape[1], factors.shape[1])):
+            raise ValueError(f"the posterior is of flows with shape {shape}, but data has {data.values.shape}")
+        mean = (loadings.T @ factors).double().numpy() / (self.chains * self.draws)
+        return float(np.sqrt(np.nanmean(((mean - data.values) / data.rms) ** 2)))
+
+    def factor_summaries(self, *, level: float = 0.9) -> list[FactorSummary]:
+        """A summary of each factor of the modal count, largest first, with intervals of this probability."""
+        edges, n = np.array(self.attrs["flow_factors"]["edges"]), len(self.attrs["flow_factors"]["nodes"])
+        entries = np.tile([1.0, -1.0], len(edges)), (np.arange(len(edges)).repeat(2), edges.ravel())
+        incidence, summaries = sparse.csr_array(entries, (len(edges), n)), []
+        for k in range(self.modal_count):
+            on = self.support("loadings")[:, :, k]
+            loadings, flows = (self[name][:, :, k][on].double().numpy() for name in ("loadings", "factors"))
+            external = flows @ incidence
+            external[np.abs(external) <= 1e-6 * (np.abs(flows) @ abs(incidence))] = 0.0  # balanced but for rounding
+            bands = _band(loadings, level), _band(flows, level), _band(external, level)
+            summaries.append(FactorSummary(on.double().mean().item(), *bands, flows.std(0)))
+        return summaries
+
+    def _fitted_draws(self) -> Iterator[torch.Tensor]:
+        """(draws, times, edges) blocks of a few edges, as all of them might not fit in memory."""
+        loadings, factors = self["loadings"].flatten(0, 1), self["factors"].flatten(0, 1)
+        for part in factors.split(max(_NUMBERS_A_BLOCK // (len(loadings) * loadings.shape[-1]), 1), -1):
+            yield loadings.mT @ part
+
+
+def _band(draws: np.ndarray, level: float) -> Band:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, but got {level!r}")
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0).astype(float)
+    return Band(draws.mean(0, dtype=float), low, high)
