@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 _READS = {"__array__", "__bool__", "__float__", "__index__", "__int__", "item", "numpy", "tolist"}
@@ -35,9 +36,20 @@ class _Watch(TorchFunctionMode):
         return result
 
 
+class _AsIfTracing(TorchDispatchMode):
+    """Changes nothing, but operators see a tracer at work and leave out their shortcuts for eager calls."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # saves a second of imports
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*args, **(kwargs or {}))
+
+
 def reads_its_input(function: Callable[[Tensor], Any], z: Tensor) -> str | None:
     """The name of an operation by which `function` brings something derived from z into Python, if any."""
     z = z.clone()
-    with _Watch(z) as watch:
+    with _AsIfTracing(), _Watch(z) as watch:
         function(z)
     return watch.read

@@ -40,7 +40,7 @@ class Hamiltonian(Sampler):
         return value[None], gradient[None]
 
     def starting_points(self, chains: range) -> Tensor:
-        return torch.stack([self.potential.target.start(self.job.init[chain]) for chain in chains])
+        return self.potential.starting_points([self.job.init[chain] for chain in chains], min(self.job.warmup, 150))
 
     def start(self, chains: range) -> State:
         z = self.starting_points(chains)

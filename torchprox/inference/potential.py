@@ -3,6 +3,8 @@
 import contextlib
 import enum
 import shutil
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pyro
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from torchprox.inference import graphs
 from torchprox.inference.branching import reads_its_input
+from torchprox.inference.descent import descend
 from torchprox.inference.notices import first_line, notify
 from torchprox.inference.runner import runner
 from torchprox.inference.sampler import Draws
@@ -75,7 +78,7 @@ class Potential:
             return z.new_tensor(torch.nan), torch.zeros_like(z)
 
     def _one_by_one(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        if self.chains is None:
+        if z.dim() == 1:
             return self._one(z)
         values, gradients = zip(*map(self._one, z), strict=True)
         return torch.stack(values), torch.stack(gradients)
@@ -85,6 +88,12 @@ class Potential:
 
     def _eager(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return self._unguarded(z) if self._mapped else self._one_by_one(z)
+
+    def starting_points(self, inits: Sequence[Mapping[str, Any]], steps: int) -> Tensor:
+        """One row for each mapping of starting values. Each β that it leaves open descends for `steps` steps."""
+        z = torch.stack([self.target.start(init) for init in inits])
+        units = torch.stack([self.target.spread * self.target.open_betas(init) for init in inits])
+        return descend(self, z, units, steps) if units.any() else z
 
     def __call__(self, z: Tensor, tier: int = Tier.EAGER) -> tuple[Tensor, Tensor]:
         """The potential and its gradient. A failed factorisation in the model gives NaN, as in Pyro."""

@@ -130,6 +130,15 @@ class Target:
         cause = f"the log density of {bad[0]!r} is not finite" if bad else "the gradient is not finite"
         raise ValueError(f"found no point to start from in 100 tries: {cause}. Check the data, and init if given")
 
+    def open_betas(self, init: Mapping[str, Any]) -> Tensor:
+        """Which coordinates belong to the β of a proximal prior that `init` does not set."""
+        flags = {}
+        for name, (shape, _) in self._layout.items():
+            given = name in init or name.removesuffix("_beta") in init
+            is_beta = ProximalSite.of(self.prototype.nodes[name]) is not None
+            flags[name] = self.spread.new_full(shape, is_beta and not given)
+        return _flat(flags)
+
     def draw(self, z: Tensor) -> Draws:
         """The latent and deterministic sites at z, with the support and dimension of each proximal one."""
         draws = {}
@@ -140,11 +149,7 @@ class Target:
                 proximal = ProximalSite.of(site)
                 if proximal is None or proximal.beta is None or f"values/{name}" not in draws:
                     continue
-                for member in ("support", "dimension"):
-                    try:
-                        draws[f"{member}/{name}"] = getattr(proximal.prox, member)(proximal.beta, proximal.lam)
-                    except NotImplementedError:
-                        continue  # the posterior says so if it is asked for this
+                draws |= {f"{member}/{name}": value for member, value in proximal.structure().items()}
         return draws
 
     def _is_enumerated(self, name: str, site: Mapping[str, Any]) -> bool:

@@ -36,7 +36,7 @@ def find_trouble(posterior: "Posterior") -> Iterator[str]:
         )
     if "acceptance_rate" in posterior.stats and draws >= 10 and posterior.stats["acceptance_rate"].mean() < 0.05:
         yield "The chains hardly moved. Run a longer warm-up, or start from a point estimate with init."
-    if disagreement := _disagreement(posterior):
+    if posterior.attrs.get("sampler") != "variational" and (disagreement := _disagreement(posterior)):
         yield disagreement
 
 
