@@ -17,12 +17,15 @@ class ProxLayer(nn.Module):
     Args:
         prox: The operator.
         lam: The starting λ: one number, or an array that broadcasts against the input's batch axes.
+        leak: Where the map is flat no gradient passes, so a unit that is off stays off. With `leak`, the
+            backward pass uses (1 − leak)·∂θ/∂β + leak·I instead; 1 is the straight-through estimator.
+            The output, and λ's gradient, do not change. It may be reassigned during training.
 
     Attributes:
         log_lam: The parameter that is learned.
     """
 
-    def __init__(self, prox: Prox, lam: Numeric = 1.0) -> None:
+    def __init__(self, prox: Prox, lam: Numeric = 1.0, *, leak: float = 0.0) -> None:
         super().__init__()
         if not isinstance(prox, Prox):
             raise TypeError(f"prox must be an operator such as L1(), but got {prox!r}")
@@ -30,7 +33,9 @@ class ProxLayer(nn.Module):
         log_lam = start.log()
         if not log_lam.is_meta and not log_lam.isfinite().all():
             raise ValueError(f"lam must be positive and finite, but got {lam}")
-        self.prox, self.log_lam = prox, nn.Parameter(log_lam)
+        if not 0 <= leak <= 1:
+            raise ValueError(f"leak must be from 0 to 1, but got {leak}")
+        self.prox, self.log_lam, self.leak = prox, nn.Parameter(log_lam), leak
 
     @property
     def lam(self) -> Tensor:
@@ -39,7 +44,10 @@ class ProxLayer(nn.Module):
 
     def forward(self, beta: Tensor) -> Tensor:
         """θ = prox(β, λ)."""
-        return self.prox(beta, self.lam)
+        if not self.leak:
+            return self.prox(beta, self.lam)
+        bypass = self.leak * (beta - beta.detach())  # zero, with a gradient
+        return self.prox(beta - bypass, self.lam) + bypass
 
     def right_inverse(self, theta: Tensor) -> Tensor:
         """Some β that maps to θ; `parametrize` calls this when weights are registered or assigned."""
@@ -47,4 +55,5 @@ class ProxLayer(nn.Module):
 
     def extra_repr(self) -> str:
         lam = self.lam
-        return f"lam={lam.item():g}" if lam.dim() == 0 and not lam.is_meta else f"lam: {tuple(lam.shape)}"
+        shown = f"lam={lam.item():g}" if lam.dim() == 0 and not lam.is_meta else f"lam: {tuple(lam.shape)}"
+        return f"{shown}, leak={self.leak:g}" if self.leak else shown

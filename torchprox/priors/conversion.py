@@ -13,8 +13,16 @@ from torchprox.priors.spline import IncreasingSpline
 
 
 def converted(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of a distribution with `fn` applied to every tensor in it. Modules in it are shared, not copied."""
-    return _converted(value, fn, {})
+    """A copy of a distribution with `fn` applied to every tensor in it. Modules in it are shared, not copied.
+
+    The copy follows the global validation switch. `expand` freezes that switch, and a check stalls a GPU.
+    """
+    done: dict[int, Any] = {}
+    twin = _converted(value, fn, done)
+    for part in done.values():
+        if vars(part).get("_validate_args"):
+            del part._validate_args
+    return twin
 
 
 def unexpanded(x: Tensor) -> Tensor:
