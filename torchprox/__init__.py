@@ -1,18 +1,32 @@
 """Proximal maps as PyTorch modules, and Pyro priors built from them."""
 
 import importlib
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchprox import inference, operators, priors
 from torchprox._version import __version__ as __version__
 from torchprox.inference import *  # noqa: F403
+from torchprox.inference import storage as _storage
 from torchprox.operators import *  # noqa: F403
 from torchprox.priors import *  # noqa: F403
 
-__all__ = ["FlowData", "models", "plots", "read_flows"]
+__all__ = ["FlowData", "load", "models", "plots", "read_flows"]
 __all__ += inference.__all__
 __all__ += operators.__all__
 __all__ += priors.__all__
+
+
+def load(path: str | os.PathLike[str]) -> inference.Posterior:
+    """Open a file written by `Posterior.save`. The result of a ready-made model comes back with its own methods."""
+    posterior = inference.Posterior(*_storage.read(Path(path)))
+    if "model" not in posterior.attrs:
+        return posterior
+    from torchprox.models.results import restored
+
+    return restored(posterior)
+
 
 if TYPE_CHECKING:
     from torchprox import models, plots

@@ -146,8 +146,3 @@ class Posterior(Mapping[str, Tensor]):
     def __repr__(self) -> str:
         sites = ", ".join(f"{name}{list(draws.shape[2:]) or ''}" for name, draws in self.items())
         return f"{type(self).__name__}({self.chains} chains × {self.draws} draws of {sites})"
-
-
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a file written by `Posterior.save`."""
-    return Posterior(*storage.read(Path(path)))

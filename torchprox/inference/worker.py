@@ -77,8 +77,8 @@ class Task:
         reseed(int.from_bytes(hashlib.sha256(text).digest()[:7]))
         forget_warm_starts()
 
-    def run(self, chains: range, state: State | None, iteration: int, seconds: float = SEGMENT_SECONDS) -> Segment:
-        """Advance from `iteration` by whole blocks, at least one, for about this long."""
+    def run(self, chains: range, state: State | None, iteration: int) -> Segment:
+        """Advance from `iteration` by whole blocks, at least one, for about `SEGMENT_SECONDS`."""
         with _turn, self._settings(), private_stream(0), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default")
             sampler = self.prepared()
@@ -86,7 +86,7 @@ class Task:
                 self._seed(chains, -1)
                 with count_failures():
                     state = sampler.start(chains)
-            parts, deadline = [], time.monotonic() + seconds
+            parts, deadline = [], time.monotonic() + SEGMENT_SECONDS
             while iteration < self.job.iterations and not (parts and time.monotonic() > deadline):
                 block = range(iteration, min(iteration + sampler.block, self.job.iterations))
                 state, draws = self._advance(sampler, chains, state, block)

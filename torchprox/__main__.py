@@ -1,0 +1,5 @@
+import sys
+
+from torchprox.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `torchprox` command: argument parsing and printing."""
