@@ -98,7 +98,9 @@ def on_graph(operator):
 
 def convex_prox(center, bound):
     c, b = cp.Parameter(4), cp.Parameter(nonneg=True)
-    return tp.ConvexProx(lambda z: cp.norm1(z) + cp.norm(z - c), 4, lambda z: [z <= b], parameters={c: center, b: bound})
+    return tp.ConvexProx(
+        lambda z: cp.norm1(z) + cp.norm(z - c), 4, lambda z: [z <= b], parameters={c: center, b: bound}
+    )
 
 
 def solved_by(solvers, name, build, *rest, **options):

@@ -7,6 +7,7 @@ from torchprox.operators.calculus.distance import Distance
 from torchprox.operators.calculus.shifted import Shifted
 from torchprox.operators.calculus.sum import Sum
 from torchprox.operators.graph import Graph
+from torchprox.operators.layer import ProxLayer
 from torchprox.operators.penalties.elastic_net import ElasticNet
 from torchprox.operators.penalties.fused_lasso import FusedLasso
 from torchprox.operators.penalties.group_lasso import GroupLasso
@@ -58,6 +59,7 @@ __all__ = [
     "PSDCone",
     "Polyhedron",
     "Prox",
+    "ProxLayer",
     "SecondOrderCone",
     "Shifted",
     "Simplex",

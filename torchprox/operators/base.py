@@ -147,6 +147,11 @@ class Prox(nn.Module):
         """g at the CVXPY expression z, on a `solvers.conic.stage.Stage`; needed only with the default `_terms`."""
         raise NotImplementedError(f'CVXPY has no statement of {type(self).__name__}; a sum with it needs solver="admm"')
 
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        """The same for (scale · g)*."""
+        name = type(self).__name__
+        raise NotImplementedError(f'CVXPY has no statement of the conjugate of {name}; use solver="admm"')
+
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
         """The support of a point that a solver found, to which it is off by at most `tolerance`."""
         return self._support(theta, tolerance)

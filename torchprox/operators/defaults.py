@@ -17,12 +17,16 @@ def jacobian(function: Callable[[Tensor], Tensor], beta: Tensor, event_dim: int)
     """The (..., p, p) Jacobians of a map that treats each problem in a batch separately."""
     split = beta.dim() - event_dim
     size = beta.shape[split:].numel()
-    with torch.enable_grad():
-        beta = beta.detach().requires_grad_()
-        theta = function(beta)
+    units = torch.eye(size, dtype=beta.dtype, device=beta.device).reshape(size, *beta.shape[split:])
+    if torch._C._are_functorch_transforms_active():  # where `requires_grad_` is not allowed
+        pull_back = torch.func.vjp(function, beta)[1]
+        rows = [pull_back(unit.expand_as(beta))[0] for unit in units]
+    else:
+        with torch.enable_grad():
+            beta = beta.detach().requires_grad_()
+            theta = function(beta)
         if not theta.requires_grad:
             raise NotImplementedError("the map is not differentiable by autograd; define _dimension(beta, lam)")
-        units = torch.eye(size, dtype=beta.dtype, device=beta.device).reshape(size, *beta.shape[split:])
         rows = [torch.autograd.grad(theta, beta, unit.expand_as(theta), retain_graph=True)[0] for unit in units]
     return torch.stack(rows, split).reshape(*beta.shape[:split], size, size)
 

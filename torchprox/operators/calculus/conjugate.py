@@ -1,5 +1,7 @@
 """The convex conjugate of a penalty."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -50,3 +52,6 @@ class Conjugate(Wrapper):
 
     def _conjugate_penalty(self, z: Tensor) -> Tensor:
         return self.f.penalty(z)
+
+    def _cvxpy(self, z: Any, stage: Any) -> Any:
+        return stage.conjugate(self.f, z)

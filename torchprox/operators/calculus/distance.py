@@ -63,3 +63,7 @@ class Distance(Wrapper):
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         nearest = stage.cp.Variable(z.shape)
         return stage.penalty(self.f, nearest) + stage.cp.norm((z - nearest).flatten(order="C"))
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        stage.require(stage.cp.norm(y.flatten(order="C")) <= stage.parameter(scale, 0))
+        return stage.conjugate(self.f, y)

@@ -85,10 +85,17 @@ class GroupLasso(Prox):
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         if self.nonnegative:
             stage.require(z >= 0)
+        return stage.cp.sum(self._stated_norms(z, stage))
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        norms = self._stated_norms(stage.cp.pos(y) if self.nonnegative else y, stage)
+        return stage.require(norms <= stage.parameter(scale, 0))
+
+    def _stated_norms(self, z: Any, stage: Any) -> Any:
         if self.groups is None:
-            return stage.cp.sum(stage.cp.norm(z, 2, axis=1))
+            return stage.cp.norm(z, 2, axis=1)
         labels = stage.constant(self.groups)
-        return sum(stage.cp.norm(z[labels == group]) for group in range(self.num_groups))
+        return stage.cp.hstack([stage.cp.norm(z[labels == group]) for group in range(self.num_groups)])
 
 
 def _numbered(groups: Numeric) -> tuple[Tensor, int]:

@@ -42,3 +42,6 @@ class LInf(Prox):
 
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         return stage.cp.norm_inf(z)
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return stage.require(stage.cp.norm1(y) <= stage.parameter(scale, 0))

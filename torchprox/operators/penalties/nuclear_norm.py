@@ -73,3 +73,7 @@ class NuclearNorm(Prox):
 
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         return stage.require(z == z.T, z >> 0) + stage.cp.trace(z) if self.psd else stage.cp.normNuc(z)
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        largest = stage.cp.lambda_max((y + y.T) / 2) if self.psd else stage.cp.sigma_max(y)
+        return stage.require(largest <= stage.parameter(scale, 0))

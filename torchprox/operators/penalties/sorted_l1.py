@@ -67,3 +67,7 @@ class SortedL1(Prox):
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         steps = stage.parameter(-pad(self.weights, (0, 1)).diff(), 1, nonneg=True)
         return sum(steps[k] * stage.cp.sum_largest(stage.cp.abs(z), k + 1) for k in range(z.size))
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        bounds = stage.parameter(scale[..., None] * self.weights.cumsum(-1), 1)
+        return stage.require(*(stage.cp.sum_largest(stage.cp.abs(y), k + 1) <= bounds[k] for k in range(y.size)))

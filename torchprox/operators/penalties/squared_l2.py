@@ -34,3 +34,6 @@ class SquaredL2(Prox):
 
     def _cvxpy(self, z: Any, stage: Any) -> Any:
         return stage.half_square(z, torch.ones(()))
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return stage.half_square(y, torch.ones(()), over=scale)

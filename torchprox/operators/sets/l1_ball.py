@@ -41,3 +41,6 @@ class L1Ball(Ball):
 
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
         return theta.abs() > tolerance
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return stage.parameter(self.radius, 0, nonneg=True) * stage.cp.norm_inf(y)

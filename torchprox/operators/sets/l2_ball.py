@@ -36,3 +36,6 @@ class L2Ball(Ball):
 
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
         return (safe_norm(theta) + tolerance)[..., 0] < self.radius.to(theta)
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return stage.parameter(self.radius, 0, nonneg=True) * stage.cp.norm(y)

@@ -36,3 +36,6 @@ class PSDCone(ConvexSet):
 
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
         return positive_eigenvalues(theta, tolerance)
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return stage.require(y + y.T << 0)

@@ -35,3 +35,6 @@ class SecondOrderCone(ConvexSet):
 
     def _support_at(self, theta: Tensor, tolerance: Tensor) -> Tensor:
         return (safe_norm(theta[..., :-1]) + tolerance)[..., 0] < theta[..., -1]
+
+    def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
+        return self._cvxpy(-y, stage)

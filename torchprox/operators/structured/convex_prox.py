@@ -11,7 +11,7 @@ from torchprox.operators.base import Numeric, Prox
 from torchprox.operators.checks import reject
 from torchprox.operators.iterative import Iterative
 from torchprox.solvers.split.terms import Term
-from torchprox.solvers.threshold import safe_norm
+from torchprox.solvers.threshold import nonzero, safe_norm
 
 
 class ConvexProx(Iterative):
@@ -94,10 +94,15 @@ class ConvexProx(Iterative):
         if self.is_set:
             return theta
         beta = theta + lam * self._statement.evaluate(theta, self._values())[1]
-        missed = (self._prox(beta, lam) - theta).detach()
-        if not (safe_norm(missed, self.event_dim) <= 1e-4 * safe_norm(beta, self.event_dim)).all():
-            raise ValueError("ConvexProx found no beta that maps to theta; is theta within the constraints?")
-        return beta - missed  # the subgradient is the less accurate of the two solves
+        for _ in range(20):  # the subgradient is less accurate than the map, which can correct it
+            missed = (self._prox(beta, lam) - theta).detach()
+            error = safe_norm(missed, self.event_dim) / nonzero(safe_norm(beta, self.event_dim))
+            if not (error <= 1e-4).all():
+                raise ValueError("ConvexProx found no beta that maps to theta; is theta within the constraints?")
+            if (error <= max(1e-10, torch.finfo(theta.dtype).eps)).all():
+                break
+            beta = beta - missed
+        return beta
 
     def _limit(self, beta: Tensor) -> Tensor:
         return self(beta) if self.is_set else defaults.settled_map(self, beta, tolerance=1e-3)

@@ -1,8 +1,11 @@
-"""The solver under our cvxpylayers layers: diffcp and SCS, at unit scale and with the answer checked.
+"""The solver under our cvxpylayers layers: diffcp, at unit scale and with the answer checked.
 
 The stock backend takes data and incoming gradients at whatever scale they come, where diffcp's
 absolute thresholds turn them into zeros; it does not look at the status; and one infeasible problem
 fails a whole batch.
+
+Clarabel finds the answer in a few dozen steps whatever the conditioning, but like every interior-point
+method leaves it a little inside the cones. SCS, started there, takes it the rest of the way.
 """
 
 import collections
@@ -52,12 +55,12 @@ class Backend(SolverInterface):
     def solve_numpy(
         self, P: None, q: np.ndarray, A: np.ndarray, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        size, limit = solver_args["size"], solver_args["max_iterations"]
+        size, limit, refine = solver_args["size"], solver_args["max_iterations"], solver_args["refine"]
         data = scipy.sparse.csc_matrix((A, self._indices, self._starts), self._shape)
         program = (-data[:, :-1], data[:, -1].toarray()[:, 0] / size, q[:-1].copy(), dims_to_solver_dict(dims))
-        key = (A.tobytes(), q.tobytes(), size, limit)
+        key = (A.tobytes(), q.tobytes(), size, limit, refine)
         if key not in self._remembered:
-            self._remembered[key] = _solve(program, limit)
+            self._remembered[key] = _solve(program, limit, refine)
             while len(self._remembered) > max(1, _REMEMBERED_ENTRIES // (len(A) + sum(self._shape) * 3 + 200)):
                 self._remembered.popitem(last=False)
         self.outcome = outcome = self._remembered[key]
@@ -71,26 +74,34 @@ class Backend(SolverInterface):
         return None, np.append(c, 0.0) * size * length, np.asarray(data[self._indices, self._columns]).ravel() * length
 
 
-def _scs(method: Any, program: tuple[Any, ...], **options: Any) -> dict[str, Any]:
+def _diffcp(function: Any, program: tuple[Any, ...], method: str, **options: Any) -> dict[str, Any]:
     matrix, b, c, cones = program
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # accuracy is judged by the residuals instead
-        return method(matrix.copy(), b, c, cones, solve_method="SCS", raise_on_error=False, **options)
+        return function(matrix.copy(), b, c, cones, solve_method=method, raise_on_error=False, **options)
 
 
-def _solve(program: tuple[Any, ...], limit: int) -> Outcome:
-    matrix, b, c, _ = program
-    result = _scs(solve_internal, program, eps_abs=_TOLERANCE, eps_rel=_TOLERANCE / 100, max_iters=limit)
-    x, y, s = result["x"], result["y"], result["s"]
-    # Each condition is judged against 1, the size of β, except in a row whose own terms are larger.
-    primal = np.abs(matrix @ x + s - b) / (1 + 1e-4 * np.abs(b))
-    error = max(primal.max(initial=0), np.abs(matrix.T @ y + c).max()) if np.isfinite(x).all() else np.inf
-    infeasible = result["info"]["status"].lower() == "infeasible"
-    return Outcome(x, y, s, np.nan_to_num(error, nan=np.inf), infeasible, np.abs(b).max(initial=0))
+def _judged(program: tuple[Any, ...], result: dict[str, Any]) -> Outcome:
+    (matrix, b, c, _), x, y, s = program, result["x"], result["y"], result["s"]
+    status, error = result["info"]["status"].lower(), np.inf
+    if np.isfinite(x.sum() + y.sum() + s.sum()) and not status.startswith(("infeasible", "unbounded")):
+        # Each condition is judged against 1, the size of β, except in a row whose own terms are far larger.
+        primal = np.abs(matrix @ x + s - b) / (1 + 1e-4 * np.abs(b))
+        error = max(primal.max(), np.abs(matrix.T @ y + c).max(), abs(y @ s) / (1 + 1e-4 * abs(c @ x)))
+    return Outcome(x, y, s, error, status == "infeasible", np.abs(b).max())
+
+
+def _solve(program: tuple[Any, ...], limit: int, refine: bool) -> Outcome:
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _TOLERANCE)
+    rough = _judged(program, _diffcp(solve_internal, program, "Clarabel", max_iter=min(limit, 200), **tolerances))
+    if not refine or rough.infeasible:
+        return rough
+    start = (rough.x, rough.y, rough.s) if rough.error < 1 else None
+    options = {"eps_abs": _TOLERANCE, "eps_rel": _TOLERANCE / 100, "max_iters": limit}
+    return _judged(program, _diffcp(solve_internal, program, "SCS", warm_start=start, **options))
 
 
 def _adjoint(program: tuple[Any, ...], outcome: Outcome) -> Any:
     """diffcp's adjoint, which comes only with a solve; starting at the answer makes that immediate."""
-    start = (outcome.x, outcome.y, outcome.s)
-    tolerance = max(100 * outcome.error, _TOLERANCE)
-    return _scs(solve_and_derivative_internal, program, warm_start=start, eps=tolerance, mode="lsmr")["DT"]
+    options = {"warm_start": (outcome.x, outcome.y, outcome.s), "eps": max(100 * outcome.error, _TOLERANCE)}
+    return _diffcp(solve_and_derivative_internal, program, "SCS", mode="lsmr", **options)["DT"]

@@ -34,6 +34,11 @@ class Answer(NamedTuple):
     def is_good(self) -> bool:
         return self.outcome.error <= ACCEPTED
 
+    @property
+    def v(self) -> Tensor:
+        """x + y, where the multipliers come back from the problem divided by its size."""
+        return torch.cat(self.outputs[1::2]) + self.size * torch.cat(self.outputs[2::2])
+
 
 def state(problem: Problem) -> tuple[Stage, cp.Problem, list[Any]]:
     """The problem in CVXPY, and the variables to return."""
@@ -47,8 +52,8 @@ def state(problem: Problem) -> tuple[Stage, cp.Problem, list[Any]]:
 class Layer:
     """The layer for a problem's operator, with the values of its parameters in this problem."""
 
-    def __init__(self, problem: Problem, max_iterations: int) -> None:
-        self.beta, self.max_iterations = problem.beta.detach(), max_iterations
+    def __init__(self, problem: Problem, max_iterations: int, refine: bool = True) -> None:
+        self.beta, self.options = problem.beta.detach(), {"max_iterations": max_iterations, "refine": refine}
         self.stage, stated, outputs = state(problem)
         known = _layers.setdefault(problem.describe.owner, {})
         used = {id(parameter) for parameter in stated.parameters()}
@@ -67,34 +72,35 @@ class Layer:
         if not all(value.isfinite().all() for value in values):
             return Answer((), size, Outcome.failed())
         with _lock:
-            outputs = self.layer(*values, solver_args={"size": size, "max_iterations": self.max_iterations})
+            outputs = self.layer(*values, solver_args={"size": size, **self.options})
             return Answer(outputs, size, self.backend.outcome)
 
     def __call__(self, row: int) -> Answer:
-        """Solve at the scale of β, and again at the problem's own if that turns out to be far larger."""
+        """Solve at the scale of β, and again at that of θ if the two turn out to be far apart."""
         largest = self.beta[row].abs().max().item()
-        answer = self._at_size(row, largest or 1.0)
-        if answer.is_good:
-            size = max(answer.outputs[0].abs().max().item(), largest)
-            if size == 0 or 1e-3 < size / answer.size < 30:
+        size = largest or 1.0
+        for attempt in range(4):
+            answer = self._at_size(row, size)
+            if answer.outcome.error < 1e-4:
+                size = max(answer.outputs[0].abs().max().item(), largest)
+                if 1 / 30 < size / answer.size < 30 or (largest == attempt == 0 and size < _ZERO):
+                    return answer
+            elif attempt == 0 and answer.outcome.largest_constant > 30:
+                size *= answer.outcome.largest_constant
+            else:
                 return answer
-        else:
-            size = answer.outcome.largest_constant * answer.size
-            if size <= 30 * answer.size:
-                return answer
-        again = self._at_size(row, size)
-        return again if again.is_good or not answer.is_good else answer
+        return Answer((), size, Outcome.failed())
 
 
 def multipliers(problem: Problem, max_iterations: int) -> tuple[Tensor, Tensor]:
     """v = x + y for polishing, and which rows are infeasible."""
-    layer = Layer(problem, max_iterations)
+    layer = Layer(problem, max_iterations, refine=False)
     v, infeasible = torch.zeros(len(problem), problem.size, dtype=torch.float64), []
     for row in range(len(problem)):
-        outputs, size, outcome = layer(row)
-        if outcome.error < torch.inf:
-            v[row] = torch.cat(outputs[1::2]) + size * torch.cat(outputs[2::2])
-        infeasible.append(outcome.infeasible)
+        answer = layer(row)
+        if answer.outcome.error < torch.inf:
+            v[row] = answer.v
+        infeasible.append(answer.outcome.infeasible)
     return v.to(problem.beta.device), torch.tensor(infeasible, device=problem.beta.device)
 
 

@@ -33,8 +33,7 @@ class Stage:
         self.row: int | None = None
         self.constants: list[bytes] = []
         self._is_nested = False
-        self.size = cp.Variable()  # CVXPY's DPP rules allow only a variable under a quadratic
-        self.require(self.size == self.parameter(torch.ones(()), 0, power=1))
+        self.size = self._scaled_variable(torch.ones(()))
 
     def parameter(self, value: Tensor, event_dim: int, *, nonneg: bool = False, power: int = 0) -> Any:
         """A parameter that stands for the last `event_dim` axes of `value`, times `size` to the `power`."""
@@ -76,9 +75,16 @@ class Stage:
         self.require(convex <= bound)
         return factor * bound
 
-    def half_square(self, z: Any, factor: Tensor) -> Any:
-        """factor · ½‖z‖², stated so that it scales with the rest."""
-        return self.times(self.parameter(factor, 0, nonneg=True, power=1), cp.quad_over_lin(z, self.size) / 2)
+    def half_square(self, z: Any, factor: Tensor, over: Tensor | None = None) -> Any:
+        """factor · ½‖z‖² / over, stated so that it scales with the rest."""
+        under = self.size if over is None else self._scaled_variable(over)
+        return self.times(self.parameter(factor, 0, nonneg=True, power=1), cp.quad_over_lin(z, under) / 2)
+
+    def _scaled_variable(self, value: Tensor) -> Any:
+        """`value` times the size. CVXPY's DPP rules allow a variable under a quadratic, but no parameter."""
+        variable = cp.Variable()
+        self.require(variable == self.parameter(value, 0, power=1))
+        return variable
 
     def at_most(self, x: Any, bound: Tensor) -> None:
         """x ≤ bound, where an infinite bound becomes 0 ≤ size."""
@@ -109,6 +115,17 @@ class Stage:
         total, _ = self.terms(operator._terms(like, like.new_ones(1)), z.flatten(order="C"))
         self._is_nested = was_nested
         return total
+
+    def conjugate(self, operator: Any, z: Any, scale: Tensor | None = None) -> Any:
+        """(scale · g)*(z): the least Σ fᵢ*(yᵢ) + ⟨cᵢ, yᵢ⟩ with Σ Kᵢᵀyᵢ = z."""
+        like, total, rest = torch.zeros(z.shape, dtype=torch.float64), 0, z.flatten(order="C")
+        for term in operator._terms(like, like.new_ones(1) if scale is None else scale[..., None]):
+            if term.matrix.rows:
+                y = cp.Variable(term.matrix.rows)
+                total, rest = total + term.state_conjugate(y, self), rest - self._product(term.matrix.transposed(), y)
+                if term.offset is not None:
+                    total = total + self.parameter(term.offset.expand(*term.offset.shape[:-1], y.size), 1) @ y
+        return total + self.require(rest == 0)
 
     def _product(self, matrix: LinearMap, z: Any) -> Any:
         if matrix.is_identity:

@@ -33,7 +33,7 @@ class Linearised:
             system = problem.stack.gram * self.pinned[:, :, None]
             system *= self.pinned[:, None, :]
             system.diagonal(dim1=-2, dim2=-1).add_(1 - self.pinned + (_RIDGE_BESIDE_CURVED if self.curved else _RIDGE))
-            self.factor = torch.linalg.cholesky_ex(system)[0]
+            self.factor = torch.linalg.cholesky_ex(system.mT, upper=True)[0].mT
 
     def resist(self, w: Tensor) -> Tensor:
         """Nw."""

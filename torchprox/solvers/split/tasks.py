@@ -11,6 +11,7 @@ from torchprox.solvers.split import admm, linearised, polish
 from torchprox.solvers.split.problem import Problem
 
 EMPTY_SET = "The constraints are infeasible, so the set is empty"
+_RESCUE_ITERATIONS = 1_000
 
 
 class Settings(NamedTuple):
@@ -27,7 +28,9 @@ def solve(problem: Problem, settings: Settings, rescue: bool = False) -> Tensor:
     v, status, _ = admm.solve(problem, problem.stack.warm_starts.take(kind), *settings)
     if rescue and len(rows := (status == admm.UNFINISHED).nonzero()[:, 0]):
         with contextlib.suppress(NotImplementedError):  # a term that CVXPY cannot state
-            v[rows], status[rows] = _from_conic(problem.take(rows), settings)
+            v[rows], status[rows] = _from_conic(
+                problem.take(rows), settings._replace(max_iterations=_RESCUE_ITERATIONS)
+            )
     v = torch.where(status[:, None] == admm.SOLVED, v, 0.0)
     problem.stack.warm_starts.keep(kind, v)
     return _packed(problem, v, status, f"ADMM did not converge in max_iterations={settings.max_iterations}")
@@ -45,10 +48,8 @@ def _from_conic(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.conic.layer import multipliers
 
     start, infeasible = multipliers(problem, settings.max_iterations)
-    status = torch.where(infeasible, admm.INFEASIBLE, admm.UNFINISHED)
-    if len(rows := (~infeasible).nonzero()[:, 0]):
-        start[rows], status[rows], _ = admm.solve(problem.take(rows), start[rows], *settings)
-    return start, status
+    v, status, _ = admm.solve(problem, start, *settings)
+    return v, torch.where(infeasible & (status == admm.UNFINISHED), admm.INFEASIBLE, status)
 
 
 def _packed(problem: Problem, v: Tensor, status: Tensor, reason: str) -> Tensor:

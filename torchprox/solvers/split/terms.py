@@ -40,6 +40,10 @@ class Term:
         """f(x) as a CVXPY expression, its constraints left with the `conic.stage.Stage`."""
         raise NotImplementedError
 
+    def state_conjugate(self, y: Any, stage: Any) -> Any:
+        """The same for f*(y)."""
+        raise NotImplementedError
+
 
 @dataclasses.dataclass
 class Piecewise(Term):
@@ -78,6 +82,20 @@ class Piecewise(Term):
             if bound is not None:
                 stage.at_most(sign * x, sign * bound.expand(*bound.shape[:-1], x.size))
         return 0
+
+    def state_conjugate(self, y: Any, stage: Any) -> Any:
+        if self.weight is not None:
+            return stage.require(stage.cp.abs(y) <= stage.parameter(self.weight, 1))
+        if self.is_equality:
+            return 0
+        total = 0
+        for sign, bound in ((1, self.high), (-1, self.low)):
+            if bound is not None:
+                finite = bound.isfinite().expand(*bound.shape[:-1], y.size)
+                push = stage.cp.Variable(y.size)
+                stage.require(push >= 0, stage.cp.multiply(stage.parameter(~finite, 1), push) == 0)
+                total, y = total + stage.parameter(sign * bound.where(finite, 0), 1) @ push, y - sign * push
+        return total + stage.require(y == 0)
 
 
 def _on(x: Tensor, bound: Tensor) -> Tensor:
@@ -159,6 +177,10 @@ class RowNorms(Curved):
         weight = self.weight.expand(*self.weight.shape[:-1], groups.shape[0])
         return stage.price(weight, 1) @ stage.cp.norm(groups, 2, axis=1)
 
+    def state_conjugate(self, y: Any, stage: Any) -> Any:
+        norms = stage.cp.norm(y.reshape((y.size // self.width, self.width), order="C"), 2, axis=1)
+        return stage.require(norms <= stage.parameter(self.weight, 1))
+
 
 @dataclasses.dataclass
 class Mapped(Curved):
@@ -175,6 +197,9 @@ class Mapped(Curved):
     def state(self, x: Any, stage: Any) -> Any:
         penalty = self.operator._cvxpy(x.reshape(self.shape, order="C"), stage)
         return stage.times(stage.price(self.lam[..., 0], 0), penalty)
+
+    def state_conjugate(self, y: Any, stage: Any) -> Any:
+        return self.operator._cvxpy_conjugate(y.reshape(self.shape, order="C"), stage, self.lam[..., 0])
 
 
 def residuals(terms: list[Term], beta: Tensor, z: Tensor, x: Tensor, y: Tensor) -> Tensor:
