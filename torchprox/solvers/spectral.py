@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchprox.solvers.custom_op import Derivative
 from torchprox.solvers.first_order import first_order_only
+from torchprox.solvers.small_svd import tall_svd
 from torchprox.solvers.threshold import kept, nonzero
 
 
@@ -39,7 +40,7 @@ class _SingularValues(_Spectral):
 
     @staticmethod
     def forward(x: Tensor, lam: Tensor) -> tuple[Tensor, ...]:
-        u, values, vh = torch.linalg.svd(x, full_matrices=False)
+        u, values, vh = tall_svd(x)
         return (u * (values[..., None, :] - lam).clamp(min=0)) @ vh, u, values, vh
 
     @staticmethod
