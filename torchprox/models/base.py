@@ -1,21 +1,15 @@
-"""What the ready-made models share: reading data once, a prior on the noise, and `fit`."""
+"""What the ready-made models share: reading their data once, and `fit`."""
 
-import math
-import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from torchprox.inference import SamplingError, SamplingWarning, fit
 from torchprox.models.results import ModelPosterior
 
-Noise = float | Distribution
 Problem = TypeVar("Problem")
 Result = TypeVar("Result", bound=ModelPosterior)
 
@@ -48,7 +42,7 @@ class Model(Generic[Problem, Result]):
 
     def _defaults(self, problem: Problem) -> dict[str, Any]:
         """The sampler that suits the problem, and its options."""
-        return {"sampler": "gibbs"}
+        raise NotImplementedError
 
     def _problem(self, *data: Any) -> Problem:
         """The problem for these data. A sampler runs the model many times on the same ones, so the last is kept."""
@@ -111,38 +105,3 @@ def completed(init: Any, start: dict[str, Any]) -> Any:
     if not isinstance(init, Mapping):
         return start if init is None else init
     return {name: value for name, value in start.items() if name.removesuffix("_beta") not in init} | dict(init)
-
-
-def checked_noise(noise: Any) -> Noise | None:
-    if noise is None:
-        return None
-    if isinstance(noise, Distribution):
-        if not callable(noise) or noise.support is constraints.real or noise.batch_shape or noise.event_shape:
-            raise ValueError(f"a prior on noise must be a Pyro distribution of one positive number, but got {noise!r}")
-        return noise
-    if not (isinstance(noise, numbers.Real) or (isinstance(noise, Tensor) and noise.numel() == 1)):
-        raise TypeError(f"noise must be a number or a distribution, but got {noise!r}")
-    if not 0 < float(noise) < math.inf:
-        raise ValueError(f"noise must be positive and finite, but got {noise}")
-    return float(noise)
-
-
-def noise_prior(noise: Noise | None, scale: Tensor) -> Noise:
-    """The user's choice, or a prior that spans about 1% to 1,000% of the data's scale."""
-    return dist.LogNormal((scale / 3).log(), 2.0) if noise is None else noise
-
-
-def sample_noise(noise: Noise, like: Tensor) -> Tensor:
-    if isinstance(noise, Distribution):
-        return pyro.sample("noise", noise).to(like)  # type: ignore[arg-type]
-    return like.new_full((), noise)
-
-
-def noise_start(noise: Noise, estimate: Tensor) -> dict[str, Tensor]:
-    """A starting value for the noise, if it is random and its prior allows this one."""
-    usable = isinstance(noise, Distribution) and (estimate > 0).all() and noise.support.check(estimate).all()
-    return {"noise": estimate} if usable else {}
-
-
-def fixed_noise(noise: Noise) -> float | None:
-    return None if isinstance(noise, Distribution) else noise

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchprox.inference.notices import notify
 from torchprox.inference.sampler import Sampler
-from torchprox.models.base import Model, Noise, checked_noise, fixed_noise, noise_prior, noise_start, sample_noise
+from torchprox.models.base import Model
 from torchprox.models.knots import greedy_fit, smooth_preimage
+from torchprox.models.noise import Noise, checked_noise, fixed_noise, noise_prior, noise_start, sample_noise
 from torchprox.models.results import ModelPosterior, central_interval, shares
 from torchprox.models.tables import Table, centre_and_scale, is_constant, labelled, pandas_index, read_table
 from torchprox.operators import FusedLasso, TrendFilter
@@ -107,7 +108,7 @@ class ChangePoints(Model[Series, ChangePointsPosterior]):
         lam = spread * (len(y) / (len(knots) + 1)) ** (self.order + 0.5) / (1 + 4 * self.order)
         noise = spread.new_tensor(np.sqrt(np.mean((y - level)[seen] ** 2)))
         start = {"level_lam": lam, "level_beta": smooth_preimage(level, knots, float(lam), self.order)}
-        return start | noise_start(problem.noise, noise.clamp(min=1e-4 * spread / math.sqrt(len(y))))
+        return start | noise_start(problem.noise, noise)
 
     def _defaults(self, problem: Series) -> dict[str, Any]:
         return {"sampler": "gibbs", "chains": 4}

@@ -20,6 +20,9 @@ class Table:
     axes: list[Axis] | None
     title: str  # a Series' own name, or else `name`
 
+    def axis(self, axis: int) -> Axis | None:
+        return None if self.axes is None else self.axes[axis]
+
     def labels(self, axis: int) -> list[Any] | None:
         return None if self.axes is None else self.axes[axis]["labels"]
 
@@ -82,6 +85,19 @@ def require_same_rows(x: Table, y: Table) -> None:
         raise ValueError(f"{x.name} and {y.name} have different indexes; align them, or pass arrays")
     if x.values.device != y.values.device:
         raise ValueError(f"{x.name} is on {x.values.device}, but {y.name} is on {y.values.device}")
+
+
+def read_new_rows(name: str, data: Any, size: int, axis: Axis | None, *, missing: bool = False) -> Table:
+    """Rows to predict from, on the CPU, with the columns in the order in which they were fitted."""
+    if axis and hasattr(data, "columns") and (labels := _stored_axis(data.columns)["labels"]) != axis["labels"]:
+        places = {label: place for place, label in enumerate(labels)}
+        if absent := [label for label in axis["labels"] if label not in places]:
+            raise ValueError(f"{name} lacks the column {absent[0]!r}, which the model was fitted with")
+        data = data.iloc[:, [places[label] for label in axis["labels"]]]
+    table = read_table(name, data, 2, missing=missing)
+    if table.values.shape[1] != size:
+        raise ValueError(f"{name} has {table.values.shape[1]} columns, but the model was fitted with {size}")
+    return dataclasses.replace(table, values=table.values.cpu())
 
 
 def is_constant(values: Tensor) -> Tensor:

@@ -1,5 +1,15 @@
 """Figures. Each function returns a matplotlib `Figure`; save it with `savefig`, or show it in a notebook."""
 
+from torchprox.plots.coefficients import sparse_regression
+from torchprox.plots.matrices import envelope_regression, factor_model, low_rank_matrix
+from torchprox.plots.prior_dimension import prior_dimension
 from torchprox.plots.series import change_points
 
-__all__ = ["change_points"]
+__all__ = [
+    "change_points",
+    "envelope_regression",
+    "factor_model",
+    "low_rank_matrix",
+    "prior_dimension",
+    "sparse_regression",
+]

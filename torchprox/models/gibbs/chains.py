@@ -90,6 +90,8 @@ class Gibbs(Sampler):
                     draws[k] = self.sites(rng, states)
 
         over_rows(run_chains, len(seeds), _ALWAYS_WORTH_A_THREAD)
+        if absent := [name for name in self.job.keep or () if draws[0] and f"values/{name}" not in draws[0]]:
+            raise ValueError(f"keep names {absent[0]!r}, which this model's Gibbs sampler integrates out")
         return {key: torch.from_numpy(value) for key, value in arrays.items()}, _stacked(draws)
 
 

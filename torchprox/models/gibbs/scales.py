@@ -72,7 +72,7 @@ def draw_noise(rng: np.random.Generator, table: np.ndarray, noise: float, count:
         if accepts(rng, log_prior(table, there) - log_prior(table, here)):
             here = there
     for _ in range(2):  # and steps, for when the prior says more than the data
-        there = here + leap(rng, 0.02, 2.0)
+        there = here + leap(rng, 0.005, 2.0)
         fit = count * (here - there) + 0.5 * squares * (math.exp(-2 * here) - math.exp(-2 * there))
         if accepts(rng, fit + log_prior(table, there) - log_prior(table, here)):
             here = there

@@ -1,0 +1,144 @@
+"""The regression sampler against enumeration, under simulation-based calibration, and as a sampler of `fit`."""
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+from sklearn.datasets import load_diabetes
+
+import torchprox as tp
+from benchmarks.studies.enumeration import default_prior_answer, enumerate_supports
+from torchprox.inference.diagnostics import ess
+from torchprox.models.gibbs import regression
+from torchprox.models.gibbs.polya_gamma import polya_gamma
+from torchprox.models.gibbs.scales import log_prior, tabulate
+
+pytestmark = pytest.mark.usefixtures("float64")
+QUIET = {"seed": 0, "progress": False}
+
+
+def normal_prior(p, scale, lam):
+    return tp.ProximalPrior(tp.L1(), dist.Normal(0.0, scale).expand([p]).to_event(1), lam)
+
+
+def correlated(n, p, correlation, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.sqrt(correlation) * rng.normal(size=(n, 1)) + np.sqrt(1 - correlation) * rng.normal(size=(n, p)), rng
+
+
+def assert_matches(post, inclusion, mean, least_ess):
+    theta, count = post["theta"], post.chains * post.draws
+    sizes = ess((theta != 0).double(), "mean").nan_to_num(count)
+    assert sizes.min() > least_ess
+    error = (torch.tensor(inclusion * (1 - inclusion)).clamp(min=0) / sizes).sqrt() + 1 / count
+    assert ((post.inclusion("theta") - torch.tensor(inclusion)).abs() < 4 * error).all()
+    assert ((theta.mean((0, 1)) - torch.tensor(mean)).abs() < 4 * theta.std((0, 1)) / ess(theta, "mean").sqrt()).all()
+
+
+@pytest.mark.parametrize("largest_gram", [3000, 0], ids=["gram", "residuals"])
+@pytest.mark.parametrize("correlation", [0.0, 0.9, 0.99, 0.9999])
+def test_enumeration(correlation, largest_gram, monkeypatch):
+    monkeypatch.setattr(regression, "_LARGEST_GRAM", largest_gram)
+    X, rng = correlated(60, 5, correlation)
+    X *= [1, -1, 2, 0.7, 1]
+    y = X @ [2.0, 0, 0, 0.4, 0] + rng.normal(size=60)
+    exact = enumerate_supports(
+        X,
+        y,
+        1.0,
+        lambda theta, on: stats.norm.logpdf(abs(theta) + 3, scale=2).sum(1),
+        lambda on: (~on).sum() * np.log(1 - 2 * stats.norm.sf(3 / 2)),
+        np.full(5, 2.0),
+        points=2**15,
+    )
+    post = tp.models.SparseRegression(normal_prior(5, 2.0, 3.0), 1.0, intercept=False).fit(X, y, draws=5000, **QUIET)
+    assert_matches(post, *exact, least_ess=2000)
+
+
+def test_duplicate_columns_share_a_strong_effect():
+    X, rng = correlated(100, 3, 0.0)
+    X[:, 1] = -5 * X[:, 0]
+    y = X[:, 0] + 0.01 * rng.normal(size=100)
+    post = tp.models.SparseRegression(noise=0.01).fit(X, y, draws=5000, **QUIET)
+    assert_matches(post, *default_prior_answer(X, y, 0.01, points=2**15), least_ess=2000)
+
+
+def test_diabetes():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    post = tp.models.SparseRegression(noise=54.0).fit(X, y, draws=10_000, **QUIET)
+    assert_matches(post, *default_prior_answer(X, y, 54.0), least_ess=4000)
+
+
+@pytest.mark.filterwarnings("ignore::torchprox.SamplingWarning")
+@pytest.mark.parametrize("honest", [True, False])
+def test_calibration(honest):
+    """Ranks of the truth among the draws are uniform, unless the sampler is given other priors."""
+    X, rng = correlated(8, 12, 0.9)
+    prior, noise = normal_prior(12, 2.0, dist.LogNormal(0.7, 0.4)), dist.LogNormal(-0.5, 0.5)
+    model = tp.models.SparseRegression(prior, noise if honest else dist.LogNormal(0.0, 0.5), intercept=False)
+    ranks = []
+    for seed in range(200 if honest else 80):
+        lam, sd = prior.lam.sample(), noise.sample()
+        theta = prior.prox(prior.base.sample(), lam)
+        y = X @ theta.numpy() + sd.item() * rng.normal(size=8)
+        post = model.fit(X, y, chains=1, warmup=40, draws=19, thin=8, seed=seed, progress=False)
+        truths = [lam, sd, theta[0], (theta != 0).sum(), theta.sum()]
+        draws = [
+            post["theta_lam"],
+            post["noise"],
+            post["theta"][..., 0],
+            post.dimension("theta"),
+            post["theta"].sum(-1),
+        ]
+        ranks.append([(d < t).sum() + rng.random() * ((d == t).sum() + 1) for d, t in zip(draws, truths, strict=True)])
+    least = min(stats.kstest(column / 20, "uniform").pvalue for column in np.array(ranks).T)
+    assert (least > 0.001) == honest
+
+
+@pytest.mark.parametrize("c", [0.0, 1.0, 3.5, 40.0])
+def test_polya_gamma_has_the_right_laplace_transform(c):
+    draws = polya_gamma(np.random.default_rng(0), np.full(100_000, c))
+    for t in (1.0, 20.0):
+        values = np.exp(-t * draws)
+        exact = np.cosh(c / 2) / np.cosh(np.sqrt(c**2 / 4 + t / 2))
+        assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(len(values))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: dist.LogNormal(9.0, 0.01), lambda: dist.HalfCauchy(1e-6), lambda: dist.Uniform(2.0, 3.0)]
+)
+def test_a_table_follows_its_prior(make):
+    prior = make()
+    table, values = tabulate(prior), prior.sample((200,))
+    found = torch.tensor([log_prior(table, value) for value in values.log().tolist()])
+    torch.testing.assert_close(found, prior.log_prob(values) + values.log(), atol=1e-4, rtol=0)
+
+
+def test_many_more_columns_than_rows():
+    X, rng = correlated(80, 3500, 0.0)
+    post = tp.models.SparseRegression().fit(
+        X, X[:, :3] @ [4, -3, 5] + rng.normal(size=80), draws=100, warmup=50, **QUIET
+    )
+    assert (post.inclusion("theta") > 0.5).nonzero().flatten().tolist() == [0, 1, 2]
+
+
+def test_fit_gives_the_same_draws_on_any_threads_and_from_a_checkpoint(tmp_path):
+    X, rng = correlated(30, 4, 0.7)
+    data, model, threads = (X, X[:, 0] + rng.normal(size=30)), tp.models.SparseRegression(), torch.get_num_threads()
+    first = model.fit(*data, checkpoint=tmp_path / "run", **QUIET)
+    resumed = model.fit(*data, checkpoint=tmp_path / "run", **QUIET)
+    torch.set_num_threads(3 - min(threads, 2))
+    try:
+        direct = tp.fit(model, *map(torch.tensor, data), sampler="gibbs", keep=["theta", "theta_beta"], **QUIET)
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(first["theta"], resumed["theta"]) and torch.equal(first["theta"], direct["theta"])
+    assert list(direct) == ["theta", "theta_beta"]
+
+
+def test_a_prior_without_exact_conditionals_is_refused():
+    X, rng = correlated(30, 4, 0.0)
+    prior = tp.ProximalPrior(tp.FusedLasso(), dist.Normal(0.0, 1.0).expand([4]).to_event(1), 1.0)
+    with pytest.raises(ValueError, match="needs an L1 prior"):
+        tp.models.SparseRegression(prior).fit(X, rng.normal(size=30), sampler="gibbs")
