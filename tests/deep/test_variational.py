@@ -106,6 +106,42 @@ def test_the_elbo_is_below_the_evidence_and_tight_for_a_clear_signal():
     assert -0.01 < 3 * math.log(evidence) - elbo < 0.1
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("elbo", [Trace_ELBO, TraceMeanField_ELBO])
+def test_a_guide_may_call_the_prior_with_its_own_base_and_lam(elbo):
+    prior, loc = tp.ProximalPrior(tp.L1(), BASE), Y.clone().requires_grad_()
+    base, lam = dist.Normal(loc, 0.5).to_event(1), dist.LogNormal(0.0, 0.3)
+
+    def model():
+        with pyro.plate("units", 4):
+            pyro.sample("y", dist.Normal(prior("theta"), NOISE).to_event(1), obs=Y)
+
+    def through_prior():
+        with pyro.plate("units", 4):
+            prior("theta", base=base, lam=lam)
+
+    def by_hand():
+        with pyro.plate("units", 4):
+            pyro.sample("theta_lam", lam)
+            pyro.sample("theta_beta", base)
+
+    found = []
+    for guide in (through_prior, by_hand):
+        torch.manual_seed(0)
+        loss = elbo().differentiable_loss(model, guide)
+        found.append((loss, *torch.autograd.grad(loss, loc, retain_graph=True)))
+    torch.testing.assert_close(*found)
+
+
+def test_a_hypothesis_gets_a_bayes_factor():
+    prior = tp.ProximalPrior(tp.Distance(tp.Affine([[1.0, 1, 1]], 0)), BASE, 2.0)
+    narrow = dist.Normal(0.0, 1.5).expand([3]).to_event(1)
+    post = tp.variational_posterior(lambda: prior("x"), lambda: prior("x", base=narrow), draws=400)
+    after, before = (2 * stats.norm.cdf(2 / scale) - 1 for scale in (1.5, 3))
+    found = tp.bayes_factor(post, "x")
+    assert abs(found.value - after / (1 - after) * (1 - before) / before) < 4 * found.error
+
+
 def prior_as_guide(y):
     with pyro.plate("units", len(y)):
         pyro.sample("theta_beta", BASE)

@@ -89,3 +89,10 @@ def test_the_dimension_distribution_of_each_problem_is_binomial():
 def test_a_single_flag_is_counted():
     prior = tp.ProximalPrior(tp.Distance(tp.Monotone()), normal(3), 0.0)
     assert prior.dimension_distribution(active=True, draws=20_000).tolist() == pytest.approx([1 / 6, 5 / 6], abs=0.011)
+
+
+def test_the_plot_shows_the_distribution():
+    prior = tp.ProximalPrior(tp.NuclearNorm(), normal(4, 3), 1.5)
+    bars = tp.plots.prior_dimension(prior, active=True, draws=500).axes[0].patches
+    shares = prior.dimension_distribution(active=True, draws=500)
+    assert [bar.get_height() for bar in bars] == shares[shares > 0].tolist()

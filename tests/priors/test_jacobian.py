@@ -46,6 +46,12 @@ def test_large_problems_do_not_underflow_and_lam_broadcasts():
     assert_close(logs, -200 * torch.tensor([2.0, 100.0], dtype=torch.float32).log())
 
 
+def test_a_black_box_with_few_perturbations_still_gets_the_true_value():
+    beta, exact = torch.randn(2, 3, 4), tp.GroupLasso()
+    box = tp.BlackBox(lambda beta, lam: exact(beta, lam), event_dim=2, perturbations=2)
+    assert_close(tp.log_jacobian(box, beta, 1.5), tp.log_jacobian(exact, beta, 1.5), atol=1e-4, rtol=0)
+
+
 def test_bad_input():
     logs = tp.log_jacobian(tp.L1(), [[math.nan, 3.0], [0.0, 3.0]])
     assert logs[0].isnan() and logs[1] == 0

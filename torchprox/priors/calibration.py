@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from torchprox.operators import Prox
 from torchprox.priors.checks import require_constant, require_finite_mean
+from torchprox.priors.conversion import full_shape
 from torchprox.priors.reproducible import digest, private_stream
 from torchprox.priors.simulation import sample_problems
 from torchprox.priors.spline import IncreasingSpline
@@ -38,7 +39,7 @@ def _calibrate(prox: Prox, base: Distribution) -> tuple[IncreasingSpline, torch.
     from scipy.interpolate import PchipInterpolator
 
     require_finite_mean(base)
-    slow, size = prox._is_slow, base.shape().numel()
+    slow, size = prox._is_slow, full_shape(base).numel()
     draws = min(max(4_000 // size, 8), 64) if slow else min(max(200_000 // size, 16), 50_000)
     sample = sample_problems(prox, base, draws)
     beta = sample.double()

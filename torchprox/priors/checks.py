@@ -28,7 +28,7 @@ def require_operator_and_base(prox: Any, base: Any) -> None:
         raise TypeError(f"base must be a Pyro distribution, but got {base!r}")
     if not callable(base):
         raise TypeError(f"base must come from pyro.distributions, not torch.distributions, but got {base!r}")
-    if getattr(_entry_support(base), "is_discrete", False):
+    if getattr(entry_support(base), "is_discrete", False):
         raise ValueError(f"base must be continuous, but {base!r} is discrete")
     if len(base.event_shape) < prox.event_dim:
         raise ValueError(
@@ -42,14 +42,15 @@ def require_operator_and_base(prox: Any, base: Any) -> None:
 def require_nonnegative_support(lam: Distribution) -> None:
     if not callable(lam):
         raise TypeError(f"lam must come from pyro.distributions, not torch.distributions, but got {lam!r}")
-    support = _entry_support(lam)
+    support = entry_support(lam)
     low = getattr(support, "lower_bound", -1 if support is constraints.real or hasattr(support, "upper_bound") else 0)
     negative = can_read(low) and (low < 0).any() if isinstance(low, torch.Tensor) else low < 0
     if negative and not isinstance(lam, Delta):  # a Delta declares all numbers as its support
         raise ValueError(f"lam must not be negative, but {lam!r} can be")
 
 
-def _entry_support(distribution: Distribution) -> constraints.Constraint | None:
+def entry_support(distribution: Distribution) -> constraints.Constraint | None:
+    """The constraint on single entries, if the distribution declares one."""
     try:
         support = distribution.support
     except NotImplementedError:

@@ -1,4 +1,4 @@
-"""Moving a distribution to another device or dtype, which `torch.distributions` does not offer."""
+"""Looking inside a distribution, and moving it to another device or dtype, which torch does not offer."""
 
 import copy
 from collections.abc import Callable
@@ -23,6 +23,10 @@ def converted(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
         if vars(part).get("_validate_args"):
             del part._validate_args
     return twin
+
+
+def full_shape(distribution: Distribution) -> torch.Size:
+    return torch.Size(distribution.batch_shape + distribution.event_shape)
 
 
 def unexpanded(x: Tensor) -> Tensor:

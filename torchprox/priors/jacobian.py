@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox.operators import Prox
+from torchprox.operators import BlackBox, Prox
 from torchprox.operators.defaults import jacobian
 from torchprox.priors.checks import require_operator
+from torchprox.solvers.threshold import nonzero
 
 
 def log_jacobian(prox: Prox, beta: Tensor, lam: float | Tensor = 1.0, *, k: int | None = None) -> Tensor:
@@ -32,8 +33,7 @@ def log_jacobian(prox: Prox, beta: Tensor, lam: float | Tensor = 1.0, *, k: int 
     if k is not None and (not isinstance(k, numbers.Integral) or not 0 <= k <= size):
         raise ValueError(f"k must be an integer from 0 to {size}, but got {k!r}")
     beta = beta.double().expand_as(theta)
-    matrices = jacobian(lambda x: prox(x, lam), beta, prox.event_dim)
-    logs = torch.linalg.svdvals(matrices.nan_to_num()).log()
+    logs = torch.linalg.svdvals(_derivative(prox, beta, lam).nan_to_num()).log()
     # Beyond the dimension, the singular values are rounding errors.
     beyond = torch.arange(size, device=beta.device) >= prox.dimension(beta, lam)[..., None]
     if k is None:
@@ -42,6 +42,21 @@ def log_jacobian(prox: Prox, beta: Tensor, lam: float | Tensor = 1.0, *, k: int 
         result = _log_elementary(2 * logs.masked_fill(beyond, -torch.inf), k) / 2
     failed = theta.isnan().reshape(*result.shape, size).any(-1)
     return result.masked_fill(failed, torch.nan).to(theta.dtype)
+
+
+def _derivative(prox: Prox, beta: Tensor, lam: float | Tensor) -> Tensor:
+    """∂θ/∂β, or its transpose. A black box's own gradient is a rough estimate, so it gets finite differences."""
+    steps = [part.step for part in prox.modules() if isinstance(part, BlackBox)]
+    if not steps:
+        return jacobian(lambda x: prox(x, lam), beta, prox.event_dim)
+    flat = beta.detach().flatten(-prox.event_dim)
+    step = max(steps) * nonzero(flat.abs().amax(-1, keepdim=True))
+
+    def at(point: Tensor) -> Tensor:
+        return prox(point.reshape(beta.shape), lam).detach().reshape(flat.shape)
+
+    centre = at(flat)
+    return torch.stack([(at(flat + step * unit) - centre) / step for unit in torch.eye(flat.shape[-1]).to(flat)], -1)
 
 
 def _log_elementary(logs: Tensor, k: int) -> Tensor:

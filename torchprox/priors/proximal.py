@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchprox.operators import Prox
 from torchprox.priors.checks import as_lam, require_operator_and_base
-from torchprox.priors.conversion import converted, parts
+from torchprox.priors.conversion import converted, full_shape, parts
 from torchprox.priors.deformation import DeformationPrior
 from torchprox.priors.reproducible import private_stream
 from torchprox.priors.simulation import ENTRIES_A_BATCH, count_active, number_of_draws
@@ -54,7 +54,7 @@ class ProximalPrior(nn.Module):
         base: The distribution of β. Its event must cover the axes that the operator acts on; any
             further event axes are separate problems.
         lam: A number, a tensor, an `nn.Parameter` or a distribution. `None` means
-            `DeformationPrior(prox, base)`. It is ignored for a set.
+            `DeformationPrior(prox, base)`; `choose_lam` gives one from a belief. It is ignored for a set.
     """
 
     def __init__(self, prox: Prox, base: Distribution, lam: Lam | None = None) -> None:
@@ -78,12 +78,10 @@ class ProximalPrior(nn.Module):
             lam = self._aligned(pyro.sample(f"{name}_lam", lam), lam, base)  # type: ignore[arg-type]
         beta = pyro.sample(f"{name}_beta", base, infer={"proximal": ProximalSite(self.prox, lam)})  # type: ignore
         theta = self.prox(beta, lam)
-        return pyro.sample(
-            name,
-            dist.Delta(theta, event_dim=len(base.event_shape), validate_args=False).mask(False),
-            obs=theta,
-            infer={"_deterministic": True, "proximal": ProximalSite(self.prox, lam, beta)},  # type: ignore
-        )
+        # As `pyro.deterministic` does it. Being auxiliary lets a guide make the site too.
+        infer: Any = {"_deterministic": True, "is_auxiliary": True, "proximal": ProximalSite(self.prox, lam, beta)}
+        point = dist.Delta(theta, event_dim=len(base.event_shape), validate_args=False).mask(False)
+        return pyro.sample(name, point, obs=theta, infer=infer)
 
     def sample(self, shape: int | tuple[int, ...] = ()) -> Tensor:
         """Independent draws of θ, outside any model."""
@@ -101,7 +99,7 @@ class ProximalPrior(nn.Module):
             draws: The size of the simulation. The default suits the size of β and the operator's speed.
         """
         draws = number_of_draws(self.prox, self.base, draws)
-        step, counts = max(ENTRIES_A_BATCH // self.base.shape().numel(), 1), []
+        step, counts = max(ENTRIES_A_BATCH // full_shape(self.base).numel(), 1), []
         with private_stream(0), torch.no_grad():
             for done in range(0, draws, step):
                 beta, lam = self._sample_inputs(min(step, draws - done))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchprox.operators import Prox
+from torchprox.priors.conversion import full_shape
 
 ENTRIES_A_BATCH = 2_000_000
 
@@ -13,7 +14,7 @@ ENTRIES_A_BATCH = 2_000_000
 def number_of_draws(prox: Prox, base: Distribution, draws: int | None) -> int:
     """`draws`, or by default as many as take about a second."""
     if draws is None:
-        size = base.shape().numel()
+        size = full_shape(base).numel()
         return min(max(20_000 // size, 32), 200) if prox._is_slow else min(max(2_000_000 // size, 100), 100_000)
     if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1:
         raise ValueError(f"draws must be a positive integer, but got {draws!r}")
@@ -22,7 +23,7 @@ def number_of_draws(prox: Prox, base: Distribution, draws: int | None) -> int:
 
 def sample_problems(prox: Prox, base: Distribution, draws: int) -> Tensor:
     """Draws of β with an axis of size one for each batch axis that only the operator's arguments have."""
-    extra = max(map(len, prox._batch_shapes().values()), default=0) + prox.event_dim - len(base.shape())
+    extra = max(map(len, prox._batch_shapes().values()), default=0) + prox.event_dim - len(full_shape(base))
     try:
         return base.sample((draws,) + (1,) * max(extra, 0))
     except NotImplementedError:

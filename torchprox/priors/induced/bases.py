@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ from torch.distributions import (
     StudentT,
 )
 
-from torchprox.priors.conversion import unexpanded
+from torchprox.priors.checks import entry_support
+from torchprox.priors.conversion import full_shape, unexpanded
 from torchprox.priors.reproducible import private_stream
 
 _CORRELATED = (MultivariateNormal, LowRankMultivariateNormal)
@@ -37,7 +39,7 @@ def coordinates(base: Distribution) -> Distribution | None:
         return None
     # Student's t has no cdf in torch; entries that share their parameters can share one integral.
     if isinstance(inner, StudentT):
-        return StudentT(*map(unexpanded, (inner.df, inner.loc, inner.scale)), validate_args=False)
+        return StudentT(unexpanded(inner.df), unexpanded(inner.loc), unexpanded(inner.scale), validate_args=False)
     return inner
 
 
@@ -45,15 +47,16 @@ def gaussian_moments(base: Distribution) -> tuple[Tensor, Tensor] | None:
     """The mean and the covariance matrix of the last axis of β, if it is Gaussian."""
     inner = _unwrapped(base)
     if isinstance(inner, _CORRELATED):
-        return inner.loc.expand(base.shape()), inner.covariance_matrix
+        return inner.loc.expand(full_shape(base)), inner.covariance_matrix
     if isinstance(inner, Normal):
-        return inner.loc.expand(base.shape()), inner.variance.expand(base.shape()).diag_embed()
+        return inner.loc.expand(full_shape(base)), inner.variance.expand(full_shape(base)).diag_embed()
     return None
 
 
 def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     """`log_prob` of a scalar distribution, and −∞ outside its support."""
-    return torch.where(distribution.support.check(value), distribution.log_prob(value), -math.inf)
+    support: Any = distribution.support
+    return torch.where(support.check(value), distribution.log_prob(value), -math.inf)
 
 
 def log_ball_masses(radius: Tensor, offset: Tensor, dims: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,9 +81,7 @@ def log_interval_masses(distribution: Distribution, radius: Tensor) -> tuple[Ten
             for end in (centre - radius, -centre - radius, radius - centre)
         )
         return within + (-(below - within).expm1()).log(), torch.logaddexp(above, below)
-    support = distribution.support
-    while hasattr(support, "base_constraint"):  # that of a mixture
-        support = support.base_constraint
+    support = entry_support(distribution)
     low = torch.as_tensor(getattr(support, "lower_bound", -math.inf)).to(radius)
     high = torch.as_tensor(getattr(support, "upper_bound", math.inf)).to(radius)
     left, right = (-radius).clamp(low, high), radius.clamp(low, high)

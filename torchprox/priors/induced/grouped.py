@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchprox.operators import GroupLasso
+from torchprox.priors.conversion import full_shape
 from torchprox.priors.induced.bases import coordinates, log_ball_masses
 from torchprox.priors.induced.case import sum_of_switches
 
@@ -20,7 +21,7 @@ class Grouped:
         if prox.nonnegative or not isinstance(entries, Normal):
             raise NotImplementedError("under GroupLasso the base must be Gaussian, and nonnegative must be False")
         self.prox, self.entries = prox, entries
-        loc, scale = entries.loc.expand(base.shape()), entries.scale.expand(base.shape())
+        loc, scale = entries.loc.expand(full_shape(base)), entries.scale.expand(full_shape(base))
         self.sizes = self._sums(loc.new_ones(loc.shape[-prox.event_dim :]))
         self.scales = self._sums(scale) / self.sizes
         if not torch.allclose(scale, prox._spread(self.scales), rtol=1e-6, atol=0):

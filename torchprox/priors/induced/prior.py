@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from torchprox.operators import L1, Affine, Distance, GroupLasso, Prox
-from torchprox.priors.conversion import unchecked_double
+from torchprox.priors.conversion import full_shape, unchecked_double
 from torchprox.priors.induced.affine import Expanded, Projected
 from torchprox.priors.induced.case import Case
 from torchprox.priors.induced.grouped import Grouped
@@ -121,8 +121,8 @@ def _case(prox: Prox, base: Distribution) -> Case:
 
 def _quadrature(lam: Distribution) -> tuple[Tensor, Tensor]:
     """Nodes and log weights for an average over λ: dense near its median, and reaching far into its tails."""
-    if lam.shape():
-        raise NotImplementedError(f"a random lam must be a single number, but has shape {tuple(lam.shape())}")
+    if full_shape(lam):
+        raise NotImplementedError(f"a random lam must be a single number, but has shape {tuple(full_shape(lam))}")
     lam = unchecked_double(lam)
     if lam.has_enumerate_support:
         nodes = lam.enumerate_support()

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchprox.operators import L1
+from torchprox.priors.conversion import full_shape
 from torchprox.priors.induced.bases import coordinates, log_density, log_interval_masses
 from torchprox.priors.induced.case import sum_of_switches
 
@@ -16,7 +17,7 @@ class Sparse:
         entries = coordinates(base)
         if entries is None:
             raise NotImplementedError(f"under L1 the base must have independent coordinates, but it is {base!r}")
-        self.entries, self.weights, self.shape = entries, prox.weights.double(), base.shape()
+        self.entries, self.weights, self.shape = entries, prox.weights.double(), full_shape(base)
 
     def _masses(self, lam: Tensor) -> tuple[Tensor, Tensor]:
         return log_interval_masses(self.entries, lam[..., None] * self.weights)
