@@ -37,8 +37,8 @@ def against_fastprox(options):
     rows, available = [], torch.get_num_threads()
     for threads in sorted({1, available}):
         torch.set_num_threads(threads)
-        fastprox.set_num_threads(threads)
-        ours, theirs = seconds(lambda: op(beta, 1.0)), seconds(lambda: fastprox.tv1d(beta.numpy(), gamma=1.0))
+        peer = functools.partial(fastprox.tv1d, beta.numpy(), gamma=1.0, threads=threads)
+        ours, theirs = seconds(lambda: op(beta, 1.0)), seconds(peer)
         task = f"FusedLasso, {size:,} × {size:,}, forward, {threads} thread{'s' * (threads > 1)}"
         rows.append(compare(task, ours, "fastprox", theirs, target="1×"))
     return rows

@@ -94,7 +94,7 @@ def test_a_users_operator_is_a_term_and_its_parameter_learns():
     pull, beta = Pull(), torch.tensor([1.0, 0.5, 0.2]).double()
     theta, expected = (pull + tp.Simplex())(beta, 0.5), tp.Simplex()(pull(beta, 0.5))
     assert_close(*((x, torch.autograd.grad(x[0], pull.target)) for x in (theta, expected)))
-    with pytest.raises(NotImplementedError, match='Pull.*solver="admm"'):
+    with pytest.raises(NotImplementedError, match=r'Pull.*solver="admm"'):
         tp.Sum(pull, tp.Simplex(), solver="cvxpylayers")(beta)
 
 

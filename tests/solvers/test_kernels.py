@@ -131,9 +131,9 @@ def test_opcheck():
         (flow_project_op.op, (learned(flows), costs, signs, key)),
         (graph_tv_op.op, (learned(x), learned(flows.abs()), edges, key)),
         (components_op.op, (flows > 0, key)),
-        (black_box_op.op, (x, lam, [6], box._key)),
-        (gradient_op.op, (x, x, lam, torch.ones(2, 2), [6], box._key)),
-        (split_op, ([x, lam], [lasso.D], [2], [6], lasso._key, "admm", 14)),
-        (attach_op.op, (x, flows, 6)),
+        (black_box_op.op, (x, lam, box._key)),
+        (gradient_op.op, (x, x, lam, box._key)),
+        (split_op, (x, [lam], [lasso.D], "2", lasso._key, "admm", 14)),
+        (attach_op.op, (x, flows, x)),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}

@@ -52,15 +52,13 @@ def test_nuts_is_exact_through_a_black_box_with_a_rough_gradient():
 
 def test_failures_inside_a_sampler_are_counted_and_reported():
     def model():
-        total = pyro.sample("total", dist.Normal(0.5, 1.0))  # the set is empty when this is negative
+        total = pyro.sample("total", dist.Normal(3.0, 1.0))  # the data pull it to zero, below which the set is empty
         op = tp.Polyhedron(-torch.eye(2), 0, torch.ones(1, 2), total, solver="admm")
         theta = tp.ProximalPrior(op, dist.Normal(0.0, 1.0).expand([2]).to_event(1))("theta")
-        pyro.factor("fit", -theta.square().sum())
+        pyro.factor("fit", -20 * theta.square().sum())
 
     with pytest.warns(UserWarning) as caught:
-        post = tp.fit(
-            model, chains=1, draws=20, warmup=10, seed=0, progress=False, init={"total": 1.0}, max_tree_depth=3
-        )
+        post = tp.fit(model, chains=1, draws=20, warmup=10, seed=0, progress=False, max_tree_depth=3)
     assert post.stats["solver_failures"].sum() > 0
     assert any("solver" in str(warning.message) for warning in caught)
     assert (post["total"] >= 0).all()

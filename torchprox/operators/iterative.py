@@ -56,35 +56,32 @@ class Iterative(Named):
         if self._needs_layer:
             return self._through_layer(beta, lam)
         call, terms, solution = self._solve(beta, lam)
-        rows = (solution.shape[-1] - call.beta.shape[-1]) // 2
-        z, x, y = solution.nan_to_num(0.0).split([call.beta.shape[-1], rows, rows], -1)
-        conditions = residuals(terms, call.beta.double(), z, x, y)
+        flat = call.flat_beta().double()
+        rows = (solution.shape[-1] - flat.shape[-1]) // 2
+        conditions = residuals(terms, flat, *solution.nan_to_num(0.0).split([flat.shape[-1], rows, rows], -1))
         # A λ that plays no part gets a gradient of zero rather than none.
-        theta = call.implicit("pull_back", solution, conditions + 0 * call.lam if self.is_set else conditions)
-        return theta.reshape(beta.shape).to(beta.dtype)
+        return call.implicit("pull_back", solution, conditions + 0 * call.lam if self.is_set else conditions)
 
     def _through_layer(self, beta: Tensor, lam: Tensor) -> Tensor:
         """The map and its derivative straight from cvxpylayers, for terms that have no prox to polish with."""
         call = self._call(beta, lam)
-        inputs, batch = [call.beta, call.lam], call.beta.shape[:-1]
-        for x, dims in zip(call.arguments, call.event_dims, strict=True):
-            event = x.shape[x.dim() - dims :]
+        inputs, batch = [call.flat_beta(), call.lam], call.lam.shape[:-1]
+        for x, digit in zip(call.arguments, call.event_dims, strict=True):
+            event = x.shape[x.dim() - int(digit) :]
             inputs.append(x.expand((*batch, *event)).reshape(*batch, math.prod(event)))
-        theta = call.run("layer", call.beta.shape[-1])
-        theta = call.implicit("layer_pull_back", theta, torch.cat([x.double() for x in inputs], -1))
-        return theta.reshape(beta.shape).to(beta.dtype)
+        theta = call.run("layer.solve", inputs[0].shape[-1])
+        return call.implicit("layer.pull_back", theta, torch.cat([x.double() for x in inputs], -1))
 
     def _call(self, beta: Tensor, lam: Tensor) -> Call:
-        flat, arguments = beta.flatten(-self.event_dim), self._arguments()
-        lam = lam.flatten(-self.event_dim).expand(*flat.shape[:-1], 1)
-        tensors, event_dims = [x.value.to(beta.device) for x in arguments], [x.event_dim for x in arguments]
-        return Call(self._key, flat, lam, tensors, event_dims, list(beta.shape[-self.event_dim :]))
+        arguments, lam = self._arguments(), lam.flatten(-self.event_dim).expand(*beta.shape[: -self.event_dim], 1)
+        event_dims = "".join([str(x.event_dim) for x in arguments])
+        return Call(self._key, event_dims, beta, lam, [x.value.to(beta.device) for x in arguments])
 
     def _solve(self, beta: Tensor, lam: Tensor) -> tuple[Call, list[Term], Tensor]:
-        """The op's input, the terms, and θ, x and y side by side, all without derivatives."""
+        """The op's input, the terms, and θ, x and y side by side, the last without derivatives."""
         call = self._call(beta, lam)
         terms = self._terms(beta.double(), call.lam.double())
-        width = call.beta.shape[-1] + 2 * sum([term.matrix.rows for term in terms])
+        width = call.flat_beta().shape[-1] + 2 * sum([term.matrix.rows for term in terms])
         return call, terms, call.run("auto" if self.solver == "exact" else self.solver, width)
 
     def _free_rows(self, beta: Tensor, lam: Tensor) -> Tensor:
@@ -108,7 +105,7 @@ class Iterative(Named):
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
         if self._needs_layer:
             call = self._call(beta, lam)
-            return call.run("layer_dimension", 1, call.run("layer", call.beta.shape[-1]))[..., 0].long()
+            return call.run("layer.dimension", 1, call.run("layer.solve", call.flat_beta().shape[-1]))[..., 0].long()
         call, _, solution = self._solve(beta, lam)
         return call.run("dimension", 1, solution)[..., 0].long()
 

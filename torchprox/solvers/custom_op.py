@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# The function behind each op, for an interpreter of traced graphs that wants to skip the dispatcher.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
 
 def batch_first(size: int, in_dims: tuple[Any, ...], args: tuple[Any, ...]) -> list[Any]:
     """Give every tensor among a `vmap` rule's arguments the mapped axis, in front."""
@@ -46,6 +49,7 @@ def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., A
     def register(function: Callable[..., Any]) -> Any:
         op = torch.library.custom_op(f"torchprox::{name}", function, mutates_args=())
         op.register_fake(fake)
+        FUNCTIONS[getattr(torch.ops.torchprox, name).default] = function
         op.register_vmap(lambda info, in_dims, *args: (op(*batch_first(info.batch_size, in_dims, args)), 0))
 
         def call(*args: Any) -> Any:

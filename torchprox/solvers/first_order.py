@@ -29,3 +29,9 @@ class _Refusal(Derivative):
 def first_order_only(what: str, gradient: Tensor, *inputs: Tensor) -> Tensor:
     """Return `gradient`, tied to the forward pass's `inputs` so that differentiating it raises."""
     return _Refusal.apply(what, gradient, *inputs) if torch.is_grad_enabled() else gradient
+
+
+def refuse_batched_gradients(what: str, grad: Tensor) -> None:
+    """Autograd's own vectorisation is an older one than `torch.func`'s, and takes no rule from a custom op."""
+    if not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(grad):
+        raise NotImplementedError(f"{what} supports neither vectorize=True nor is_grads_batched; use torch.func.jacrev")

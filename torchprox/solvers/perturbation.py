@@ -14,9 +14,8 @@ from torch import Tensor
 
 from torchprox.solvers import handles
 from torchprox.solvers.custom_op import Derivative, rowwise_op
-from torchprox.solvers.first_order import first_order_only
+from torchprox.solvers.first_order import first_order_only, refuse_batched_gradients
 from torchprox.solvers.host import host_doubles, like_rows, report_rows
-from torchprox.solvers.threshold import nonzero
 
 
 def directions(size: int, count: int) -> np.ndarray:
@@ -27,7 +26,7 @@ def directions(size: int, count: int) -> np.ndarray:
     return np.where(np.bitwise_count(rows[:, None] & columns) % 2, -1.0, 1.0) * generator.choice([-1.0, 1.0], size)
 
 
-def _evaluate(owner: Any, beta: np.ndarray, lam: float, shape: list[int]) -> np.ndarray:
+def _evaluate(owner: Any, beta: np.ndarray, lam: float, shape: torch.Size) -> np.ndarray:
     with torch.inference_mode(False):  # the function may use autograd for its own ends
         theta = owner.function(torch.tensor(beta).reshape(shape), float(lam))
     theta = np.array(theta.detach().cpu() if isinstance(theta, Tensor) else theta)
@@ -40,62 +39,60 @@ def _evaluate(owner: Any, beta: np.ndarray, lam: float, shape: list[int]) -> np.
     return theta.astype(np.float64).ravel()
 
 
-@rowwise_op("black_box", fake=lambda beta, lam, shape, key: beta.new_empty(beta.shape))
-def black_box_op(beta: Tensor, lam: Tensor, shape: list[int], key: str) -> Tensor:
-    owner, rows = handles.lookup(key), host_doubles(beta)
-    theta = np.empty(rows.shape)
-    for row, (point, (own_lam,)) in enumerate(zip(rows, host_doubles(lam), strict=True)):
-        theta[row] = _evaluate(owner, point, own_lam, shape)
+@rowwise_op("black_box", fake=lambda beta, lam, key: beta.new_empty(beta.shape))
+def black_box_op(beta: Tensor, lam: Tensor, key: str) -> Tensor:
+    owner, flat, shape = handles.lookup(key), beta.flatten(lam.dim() - 1), beta.shape[lam.dim() - 1 :]
+    points, lams = host_doubles(flat), host_doubles(lam)
+    theta = np.empty(points.shape)
+    for row in range(len(points)):
+        theta[row] = _evaluate(owner, points[row], lams[row, 0], shape)
     failed = ~np.isfinite(theta).all(1)
     theta[failed] = np.nan
     report_rows(failed, "The black box returned values that are not finite")
-    return like_rows(theta, beta)
+    return like_rows(theta, flat).reshape(beta.shape)
 
 
-def _fake_gradient(grad: Tensor, *rest: Any) -> Tensor:
-    return grad.new_empty((*grad.shape[:-1], grad.shape[-1] + 1))
+def _fake_gradients(grad: Tensor, beta: Tensor, lam: Tensor, key: str) -> tuple[Tensor, Tensor]:
+    return beta.new_empty(beta.shape), lam.new_empty(lam.shape)
 
 
-@rowwise_op("black_box_gradient", fake=_fake_gradient)
-def gradient_op(grad: Tensor, beta: Tensor, lam: Tensor, steps: Tensor, shape: list[int], key: str) -> Tensor:
-    """The gradients of β and λ side by side; `steps` has the size of the perturbation of each."""
-    owner, points, lams, sizes, grads = handles.lookup(key), *map(host_doubles, (beta, lam, steps, grad))
+@rowwise_op("black_box_gradient", fake=_fake_gradients)
+def gradient_op(grad: Tensor, beta: Tensor, lam: Tensor, key: str) -> tuple[Tensor, Tensor]:
+    owner, flat, shape = handles.lookup(key), beta.flatten(lam.dim() - 1), beta.shape[lam.dim() - 1 :]
+    points, lams, grads = host_doubles(flat), host_doubles(lam), host_doubles(grad.reshape(flat.shape))
     signs = directions(points.shape[1], owner.perturbations)
-    result = np.zeros((len(points), points.shape[1] + 1))
+    for_beta, for_lam = np.zeros(points.shape), np.zeros(lams.shape)
     for row in np.flatnonzero(grads.any(1)):
-        point, (own_lam,), (step, lam_step) = points[row], lams[row], sizes[row] * owner.step
-        theta = _evaluate(owner, point, own_lam, shape)
+        point, own_lam = points[row], lams[row, 0]
+        theta, step = _evaluate(owner, point, own_lam, shape), owner.step * (np.abs(point).max() or 1.0)
         if np.isfinite(theta).all():
             changes = np.stack([_evaluate(owner, point + step * sign, own_lam, shape) - theta for sign in signs])
-            result[row, :-1] = changes @ grads[row] @ signs / (step * len(signs))
-            result[row, -1] = (_evaluate(owner, point, own_lam + lam_step, shape) - theta) @ grads[row] / lam_step
-    return like_rows(result, grad)
+            for_beta[row] = changes @ grads[row] @ signs / (step * len(signs))
+            step = owner.step * own_lam or step
+            for_lam[row] = (_evaluate(owner, point, own_lam + step, shape) - theta) @ grads[row] / step
+    return like_rows(for_beta, flat).reshape(beta.shape), like_rows(for_lam, lam)
 
 
 class _BlackBox(Derivative):
     @staticmethod
-    def forward(beta: Tensor, lam: Tensor, event_dim: int, key: str) -> Tensor:
-        shape = list(beta.shape[-event_dim:])
-        return black_box_op(beta.flatten(-event_dim), lam, shape, key).reshape(beta.shape)
+    def forward(beta: Tensor, lam: Tensor, key: str) -> Tensor:
+        return black_box_op(beta, lam, key)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        beta, lam, ctx.event_dim, ctx.key = inputs
+        beta, lam, ctx.key = inputs
         ctx.save_for_backward(beta, lam)
         ctx.owner = handles.hold(ctx.key)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        beta, lam = ctx.saved_tensors
-        flat, fixed = beta.detach().flatten(-ctx.event_dim), lam.detach()
-        size = nonzero(flat.abs().amax(-1, keepdim=True))
-        steps, shape = torch.cat([size, torch.where(fixed > 0, fixed, size)], -1), list(beta.shape[-ctx.event_dim :])
-        both = gradient_op(grad.detach().flatten(-ctx.event_dim), flat, fixed, steps, shape, ctx.key)
-        both = first_order_only("a black box", both, beta, lam, grad)
-        return both[..., :-1].reshape(beta.shape), both[..., -1:], None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (beta, lam), what = ctx.saved_tensors, "a black box"
+        refuse_batched_gradients(what, grad)
+        gradients = gradient_op(grad.detach(), beta.detach(), lam.detach(), ctx.key)
+        return *[first_order_only(what, gradient, beta, lam, grad) for gradient in gradients], None
 
 
 def black_box(beta: Tensor, lam: Tensor, event_dim: int, key: str) -> Tensor:
     """Apply the `function` of the object named `key` to each problem; `lam` broadcasts to (..., 1)."""
     handles.hold(key)
-    return _BlackBox.apply(beta, lam.expand(*beta.shape[:-event_dim], 1), event_dim, key)
+    return _BlackBox.apply(beta, lam.expand(*beta.shape[:-event_dim], 1), key)

@@ -58,6 +58,6 @@ class ElasticNet(Prox):
         return stage.parameter(self.ratio, 0, nonneg=True) * stage.cp.norm1(z) + stage.half_square(z, 1 - self.ratio)
 
     def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
-        excess = stage.cp.Variable(y.shape)
-        stage.require(stage.cp.abs(y - excess) <= stage.parameter(scale * self.ratio, 0))
-        return stage.half_square(excess, torch.ones(()), over=scale * (1 - self.ratio))
+        excess, ratio = stage.cp.Variable(y.shape), self.ratio.to(scale)
+        stage.require(stage.cp.abs(y - excess) <= stage.parameter(scale * ratio, 0))
+        return stage.half_square(excess, torch.ones(()), over=scale * (1 - ratio))

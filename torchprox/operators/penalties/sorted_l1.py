@@ -69,5 +69,5 @@ class SortedL1(Prox):
         return sum(steps[k] * stage.cp.sum_largest(stage.cp.abs(z), k + 1) for k in range(z.size))
 
     def _cvxpy_conjugate(self, y: Any, stage: Any, scale: Tensor) -> Any:
-        bounds = stage.parameter(scale[..., None] * self.weights.cumsum(-1), 1)
+        bounds = stage.parameter(scale[..., None] * self.weights.to(scale).cumsum(-1), 1)
         return stage.require(*(stage.cp.sum_largest(stage.cp.abs(y), k + 1) <= bounds[k] for k in range(y.size)))

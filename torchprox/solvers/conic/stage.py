@@ -119,7 +119,7 @@ class Stage:
     def conjugate(self, operator: Any, z: Any, scale: Tensor | None = None) -> Any:
         """(scale · g)*(z): the least Σ fᵢ*(yᵢ) + ⟨cᵢ, yᵢ⟩ with Σ Kᵢᵀyᵢ = z."""
         like, total, rest = torch.zeros(z.shape, dtype=torch.float64), 0, z.flatten(order="C")
-        for term in operator._terms(like, like.new_ones(1) if scale is None else scale[..., None]):
+        for term in operator._terms(like, like.new_ones(1) if scale is None else scale.cpu()[..., None]):
             if term.matrix.rows:
                 y = cp.Variable(term.matrix.rows)
                 total, rest = total + term.state_conjugate(y, self), rest - self._product(term.matrix.transposed(), y)

@@ -14,10 +14,13 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.split import cg
+from torchprox.solvers.split.linear_map import times
 from torchprox.solvers.split.problem import Problem
 
 # S is factorised for each row, as a preconditioner, when it has at most this many rows itself.
 MAX_FACTORED_SIZE = 1_200
+# Below this, calling a curved term costs more than its arithmetic, so its Jacobian is best found all at once.
+_FEW_ENTRIES = 1_500
 _ENTRIES_AT_ONCE = 20_000_000
 # Redundant rows make S singular. Beside curved terms the factor is rough anyway, and a large ridge is safer.
 _RIDGE, _RIDGE_BESIDE_CURVED = 1e-11, 1e-3
@@ -25,18 +28,34 @@ _RIDGE, _RIDGE_BESIDE_CURVED = 1e-11, 1e-3
 
 class Linearised:
     def __init__(self, problem: Problem, x: Tensor, y: Tensor) -> None:
-        self.problem, self.matrix = problem, problem.stack.matrix
-        self.pinned = problem.pinned(x).to(x.dtype)
-        self.curved = [(span, term.jacobian((x + y)[:, span])) for span, term in problem.curved]
-        self.factor = None
+        self.matrix, self.is_direct = problem.stack.matrix, is_direct(problem)
+        self.pinned, v = problem.pinned(x).to(x.dtype), x + y
+        self.curved: list[tuple[slice, cg.Linear]] = []
+        self.dense: Tensor | None = None
+        self.factor: Tensor | None = None
+        if problem.curved and self.is_direct:
+            self.dense = self._written_out(problem, v)
+            system = self.dense - self.dense @ self.dense + self.dense @ problem.stack.gram @ self.dense
+            self.factor = _cholesky(system, _RIDGE)
+            return
+        self.curved = [(span, term.jacobian(v[:, span])) for span, term in problem.curved]
         if _is_factored(problem):
             system = problem.stack.gram * self.pinned[:, :, None]
             system *= self.pinned[:, None, :]
-            system.diagonal(dim1=-2, dim2=-1).add_(1 - self.pinned + (_RIDGE_BESIDE_CURVED if self.curved else _RIDGE))
-            self.factor = torch.linalg.cholesky_ex(system.mT, upper=True)[0].mT
+            self.factor = _cholesky(system, 1 - self.pinned + (_RIDGE_BESIDE_CURVED if self.curved else _RIDGE))
+
+    def _written_out(self, problem: Problem, v: Tensor) -> Tensor:
+        """N as a matrix for each row, from one backward pass through copies of the row."""
+        dense = self.pinned.diag_embed()
+        for span, term in problem.curved:
+            units = torch.eye(term.matrix.rows, dtype=v.dtype, device=v.device)[:, None].expand(-1, len(v), -1)
+            dense[:, span, span] = (units - term.jacobian(v[:, span].expand_as(units))(units)).transpose(0, 1)
+        return dense
 
     def resist(self, w: Tensor) -> Tensor:
         """Nw."""
+        if self.dense is not None:
+            return times(w, self.dense)
         result = self.pinned * w
         for span, jacobian in self.curved:
             result[:, span] = w[:, span] - jacobian(w[:, span])
@@ -46,7 +65,7 @@ class Linearised:
         """Sw."""
         resisted = self.resist(w)
         coupled = self.matrix.apply(self.matrix.adjoint(resisted))
-        return self.resist(coupled + (w - resisted) if self.curved else coupled)
+        return self.resist(coupled + (w - resisted))
 
     def precondition(self, w: Tensor) -> Tensor:
         assert self.factor is not None
@@ -56,7 +75,7 @@ class Linearised:
     def solve(self, rhs: Tensor, tolerance: Tensor, limit: int) -> tuple[Tensor, Tensor]:
         """Nw for the w with Sw = N · rhs, and by how much that equation is missed."""
         rhs = self.resist(rhs)
-        if self.factor is None or self.curved:
+        if not self.is_direct:
             w = cg.solve(self.apply, rhs, tolerance, limit, None if self.factor is None else self.precondition)
         else:
             # The factor is of S itself but for the ridge, whose trace a refinement removes. Conjugate
@@ -67,6 +86,11 @@ class Linearised:
         return self.resist(w), cg.length(rhs - self.apply(w))
 
 
+def _cholesky(system: Tensor, ridge: Tensor | float) -> Tensor:
+    system.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return torch.linalg.cholesky_ex(system.mT, upper=True)[0].mT
+
+
 def _is_factored(problem: Problem) -> bool:
     has_pieces = any(field is not None for field in (problem.weight, problem.low, problem.high))
     return has_pieces and problem.size <= MAX_FACTORED_SIZE and problem.stack.is_factorised
@@ -74,7 +98,9 @@ def _is_factored(problem: Problem) -> bool:
 
 def is_direct(problem: Problem) -> bool:
     """Whether S is solved by its factor alone."""
-    return _is_factored(problem) and not problem.curved
+    if problem.curved:
+        return len(problem) * problem.size <= _FEW_ENTRIES and problem.size <= _FEW_ENTRIES // 10
+    return _is_factored(problem)
 
 
 def in_parts(problem: Problem, entries_a_row: int | None = None) -> Iterator[tuple[Tensor | slice, Problem]]:

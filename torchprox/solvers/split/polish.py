@@ -47,7 +47,7 @@ def newton(problem: Problem, v: Tensor, steps: int, effort: int) -> tuple[Tensor
             good = (largest(miss) <= tolerance)[:, 0]
             v[left], solved[left] = point, good
             # Where a step is dear, a row gets another only while it is converging.
-            hopeful = is_direct(part) or (largest(miss) < before)[:, 0]
+            hopeful = (is_direct(part) and not part.curved) or (largest(miss) < before)[:, 0]
             again = (~good & hopeful).nonzero()[:, 0]
             if len(again) == 0 or step == steps - 1:
                 break
