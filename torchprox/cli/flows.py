@@ -76,8 +76,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--prior", choices=["proximal", "horseshoe", "group_horseshoe"], help="on the factors (default: proximal)")
     add = parser.add_argument_group("sampling").add_argument
     add("--chains", type=_at_least(1), metavar="N", help="default: 4")
-    add("--draws", type=_at_least(1), metavar="N", help="kept from each chain (default: 600)")
-    add("--warmup", type=_at_least(0), metavar="N", help="iterations before those (default: 300)")
+    add("--draws", type=_at_least(1), metavar="N", help="kept from each chain (default: 1000)")
+    add("--warmup", type=_at_least(0), metavar="N", help="iterations before those (default: 200)")
     add("--seed", type=_at_least(0), metavar="N", help="the same seed gives the same results (default: 0)")
     add("--device", default="cpu", help="any but cpu uses the batched sampler, which mixes far more slowly here")
 

@@ -84,30 +84,52 @@ class Chain:
                 self.factors[k], self.raw[k] = new, new_raw
 
     def shear(self) -> None:
-        """Add a little of one factor to another, and take it off the first one's loadings.
-
-        The likelihood sees this only where a zero gets in the way.
-        """
-        count, m, seen = len(self.factors), self.prior.m, self.observations
-        if count < 2:
-            return
-        residual = self._residual()
-        for _ in range(_SHEARS_A_FACTOR * count):
+        """Turn the factors' basis, in a few random planes."""
+        count, residual = len(self.factors), self._residual()
+        strengths = np.square(self.observations.values[:, : self.prior.m] / self.noise).sum(0)
+        for _ in range(_SHEARS_A_FACTOR * count if count > 1 else 0):
             taker, offset = self.rng.integers(count), self.rng.integers(1, count)
-            giver = (taker + offset) % count
-            loading, given = np.maximum(self.raw[taker], 0.0), self.factors[giver].flows
-            size = math.sqrt((loading @ loading) * (given[:m] @ given[:m]))  # the move leaves this as it is
-            amount = self.rng.standard_normal() * 30 ** self.rng.random() * self.noise / (size + self.noise)
-            old, raw = self.factors[taker], self.raw[giver] - amount * loading
-            latent = old.latent.copy()
-            latent[:m] += amount * given[:m]
-            new = self.prior.factor(latent)
-            changes = np.array([loading, np.maximum(raw, 0.0) - np.maximum(self.raw[giver], 0.0)])
-            change = seen.seen * (changes.T @ np.array([new.flows - old.flows, given])[:, : seen.columns])
-            log_ratio = self._log_prior(new, raw) - self._log_prior(old, self.raw[giver])
-            if self._accepts(log_ratio + self._gain(residual, change)):
-                self.factors[taker], self.raw[giver] = new, raw
-                residual -= change
+            self._shear(taker, (taker + offset) % count, 0.95 * strengths / (strengths + 1000), residual)
+
+    def _shear(self, taker: int, giver: int, chances: np.ndarray, residual: np.ndarray) -> None:
+        """Add a little of the giver's flows to the taker's, and take the taker's loadings off the giver's.
+
+        The likelihood sees this only where a zero gets in the way. So edges on which the taker is zero
+        are held, with these chances, and there the giver's own flow makes up what it can.
+        """
+        m, seen, rng = self.prior.m, self.observations, self.rng
+        old, old_giver, old_raw = self.factors[taker], self.factors[giver], self.raw[giver]
+        loading, reach = np.maximum(self.raw[taker], 0.0), 2 * 50 ** rng.random()
+        held = (old.flows[:m] == 0) & (rng.random(m) < chances)
+
+        def spread(giving: Factor) -> float:
+            return reach / (1 + math.sqrt((loading @ loading) * (giving.flows[:m] @ giving.flows[:m])) / self.noise)
+
+        def log_proposal(taking: Factor, giving: Factor) -> float:
+            choice = np.log1p(-chances[(taking.flows[:m] == 0) & ~held]).sum()
+            return choice - math.log(spread(giving)) - 0.5 * (amount / spread(giving)) ** 2
+
+        amount = spread(old_giver) * rng.standard_normal()
+        raw, halfway = old_raw - amount * loading, np.maximum(old_raw - 0.5 * amount * loading, 0.0)
+        log_stretch = amount * (halfway @ loading) / (halfway @ halfway + 1e-300)
+        if raw.max() <= 0 or abs(log_stretch) > 5:
+            return
+        # Half of the stretch comes before the transfer and half after, so that −amount undoes the move.
+        stretch = math.expm1(0.5 * log_stretch) * held
+        middle = self.prior.shifted(old_giver, stretch * old_giver.latent[:m])
+        new = self.prior.shifted(old, amount * middle.flows[:m] * ~held)
+        new_giver = self.prior.shifted(middle, stretch * middle.latent[:m])
+        if new.flows[:m][held].any():
+            return
+        loadings = np.array([loading, np.maximum(raw, 0.0), -np.maximum(old_raw, 0.0)])
+        flows = np.array([new.flows - old.flows, new_giver.flows, old_giver.flows])
+        change = seen.seen * (loadings.T @ flows[:, : seen.columns])
+        log_ratio = self._log_prior(new, raw) + self.prior.log_prior(new_giver.latent, self.shared)
+        log_ratio -= self._log_prior(old, old_raw) + self.prior.log_prior(old_giver.latent, self.shared)
+        log_ratio += log_proposal(new, new_giver) - log_proposal(old, old_giver) + log_stretch * held.sum()
+        if self._accepts(log_ratio + self._gain(residual, change)):
+            self.factors[taker], self.factors[giver], self.raw[giver] = new, new_giver, raw
+            residual -= change
 
     def switch(self) -> None:
         """Switch a candidate off, or on with a shape from the prior and a size that the noise can hide."""

@@ -43,6 +43,14 @@ class FactorPrior:
     def factor(self, latent: np.ndarray) -> Factor:
         raise NotImplementedError
 
+    def shifted(self, factor: Factor, shift: np.ndarray) -> Factor:
+        """The factor with `shift` added to the first entries of its `latent`."""
+        if not shift.any():
+            return factor
+        latent = factor.latent.copy()
+        latent[: self.m] += shift
+        return self.factor(latent)
+
     def draw(self, rng: np.random.Generator, shared: np.ndarray) -> Factor:
         raise NotImplementedError
 

@@ -15,7 +15,7 @@ from torchprox.operators.structured.feasible_flow import FeasibleFlow
 from torchprox.priors import ProximalPrior
 from torchprox.solvers.flow_kernel import new_work, solve_row
 
-_JUMPS = 3
+_JUMPS = 2
 _PATH_SWEEPS = 3
 
 
@@ -75,19 +75,21 @@ class FeasibleFactors(FactorPrior):
         beta, potentials = latent[:, :m], latent[:, m:]
         position, side = self.positions(latent, flows)
 
-        # Only an edge whose flow stands well out of the noise can have rival explanations.
-        strengths = np.einsum("ak,ak->a", pull[:m], pull[:m] / (np.einsum("akk->ak", gram[:m]) + 1e-300))
-        chances = np.log1p(strengths / 100) + 0.01
-        edges = rng.choice(m, _JUMPS * m, p=chances / chances.sum())
+        # Arcs whose flows stand far out of the noise pin the factors' basis and mix slowest, so they get most steps.
+        strengths = np.sqrt((pull[:m] ** 2 / (np.einsum("akk->ak", gram[:m]) + 1e-300)).sum(1)) + 1.0
+        at_nodes = np.zeros(self.n)
+        np.maximum.at(at_nodes, self.edges.ravel(), strengths.repeat(2))
+        weights = np.concatenate([strengths, at_nodes]) + 0.5 * strengths.mean()
+        edges = rng.choice(m, _JUMPS * m, p=weights[:m] / weights[:m].sum())
+        all_lines = rng.choice(len(costs), (len(factors), len(costs) // 3 + 1), p=weights / weights.sum())
         self.failures += sweep_jumps(rng, self.arcs, edges, latent, costs, position, side, flows, pull, gram)
 
         # A Cauchy variable is normal given a gamma precision, and then every conditional below is Gaussian in pieces.
         base = rng.standard_exponential(beta.shape) * 2 / (1 + beta**2)
         own_pull, precision = np.zeros((2, len(costs)))
-        for k in range(len(factors)):
+        for k, lines in enumerate(all_lines):
             flows[k], precision[:seen] = 0.0, gram[:, k, k]
             own_pull[:seen] = pull[:, k] - np.einsum("aj,ja->a", gram[:, k], flows[:, :seen])
-            lines = rng.permutation(len(costs))[: len(costs) // 3 + 1]
             state = (beta[k], base[k], costs, position[k], side[k])
             self.failures += sweep_lines(rng, self.arcs, lines, *state, own_pull, precision)
             potentials[k] = position[k, m:]

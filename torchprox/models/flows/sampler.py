@@ -8,10 +8,7 @@ from torchprox.models.flows.chain import Chain
 from torchprox.models.flows.factors import Factor
 from torchprox.models.flows.loadings import Loadings
 from torchprox.models.flows.observations import Observations
-from torchprox.models.flows.start import fold_spare_factor
-
-SWEEPS = 5
-"""The sweeps in an iteration."""
+from torchprox.models.flows.warmup import improve
 
 
 class FlowSampler(Sampler):
@@ -26,6 +23,8 @@ class FlowSampler(Sampler):
         self.candidates, self.floor = model.factors, model.noise_floor  # type: ignore[attr-defined]
         self.observations, self.prior = Observations(data), model._factor_prior(data)  # type: ignore[attr-defined]
         self.loadings_prior = Loadings(len(data.times))
+        # A larger network has more rival explanations to move between, and its draws take more memory.
+        self.sweeps = min(max(len(data.edges) // 40, 2), 10)
 
     def start(self, chains: range) -> State:
         values = {name: np.asarray(value) for name, value in self.job.init[chains.start].items()}
@@ -40,10 +39,9 @@ class FlowSampler(Sampler):
             [Factor(*pair) for pair in zip(latent, flows, strict=True)], raw, shared, float(state["noise"])
         )
         self.prior.failures = 0
-        for _ in range(SWEEPS):
+        for _ in range(self.sweeps):
             chain.sweep()
-        if 0.1 * self.job.warmup <= iteration < 0.5 * self.job.warmup:
-            fold_spare_factor(chain)
+        improve(chain, iteration, self.job.warmup)
         return self._state(chain)
 
     def record(self, state: State) -> Draws:

@@ -1,9 +1,7 @@
-"""Dispersed point estimates for chains to start from, and pruning them in warm-up."""
+"""Dispersed point estimates for chains to start from."""
 
 import numpy as np
-from scipy import optimize
 
-from torchprox.models.flows.chain import Chain
 from torchprox.models.flows.observations import Observations
 
 _ROUNDS = 300
@@ -56,24 +54,3 @@ def _rank(filled: np.ndarray, seen: np.ndarray, limit: int, floor: float) -> tup
         fitted = vectors[:, :rank] @ (vectors[:, :rank].T @ table)
         filled = np.where(seen, filled, fitted if wide else fitted.T)
     return rank, noise, filled
-
-
-def fold_spare_factor(chain: Chain) -> None:
-    """If one factor's loadings are a mixture of the others' to within the noise, share its flows among those.
-
-    The exact moves remove such a factor too, but slowly, an edge at a time. This one is for warm-up only.
-    """
-    loadings, flows, m = chain.loadings, chain.flows[:, : chain.prior.m], chain.prior.m
-    if len(loadings) < 2:
-        return
-    fits = [optimize.nnls(np.delete(loadings, k, 0).T, row) for k, row in enumerate(loadings)]
-    losses = [np.square(error * row / chain.noise).sum() for (_, error), row in zip(fits, flows, strict=True)]
-    spare = int(np.argmin(losses))
-    if losses[spare] > 3 * loadings.shape[1]:  # noise alone gives about one for each time
-        return
-    del chain.factors[spare]
-    chain.raw = np.delete(chain.raw, spare, 0)
-    for k, share in enumerate(fits[spare][0]):
-        latent = chain.factors[k].latent.copy()
-        latent[:m] += share * flows[spare]
-        chain.factors[k] = chain.prior.factor(latent)

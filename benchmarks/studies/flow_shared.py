@@ -1,0 +1,42 @@
+"""What the studies of flow networks share."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+import torchprox as tp
+from torchprox.inference import SamplingWarning
+
+
+def real_network(options, name):
+    """A network from the folder given with --data, or None with a message."""
+    if options.data is None or not (options.data / name).is_dir():
+        print(f"  left out: it needs --data, with a folder {name}")
+        return None
+    return tp.read_flows(options.data / name / "flows.csv", directions="mean" if name == "us_grid" else "net")
+
+
+def split(data, seed=0):
+    """The data with a random tenth hidden, and that tenth."""
+    hidden = np.random.default_rng(seed).random(data.values.shape) < 0.1
+    return tuple(dataclasses.replace(data, values=np.where(mask, np.nan, data.values)) for mask in (hidden, ~hidden))
+
+
+def fit(model, data, options, **counts):
+    """Fit without warnings, since each table has its R-hat."""
+    counts = {"chains": 2, "warmup": 8, "draws": 8} if options.quick else counts
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        return model.fit(data, seed=0, progress=False, **counts)
+
+
+def covered(low, high, values):
+    return f"{((low <= values) & (values <= high))[~np.isnan(values)].mean():.1%}"
+
+
+def counts(posterior):
+    return ", ".join(f"{k} ({chance:.0%})" for k, chance in posterior.factor_count.items() if chance >= 0.005)
+
+
+def rhat(posterior):
+    return f"{posterior.rhat['fitted']:.3f}"
