@@ -22,7 +22,7 @@ def run(options):
     for name, matrix in matrices.items():
         op = tp.GeneralizedLasso(matrix, solver="admm").to(options.device)
         layer = plain_layer(lambda z, matrix=matrix: cp.norm1(matrix.numpy() @ z), size)
-        theirs, note = peer_seconds(layer, op, beta, lam, at_least=1)
+        theirs, note = peer_seconds(layer, op, beta, lam)
         task = f"GeneralizedLasso by ADMM, {name}, p = {size}, batch {batch}"
         rows.append(compare(task, cold_seconds(op, beta, lam), "cvxpylayers", theirs, target="10×", note=note))
     return rows

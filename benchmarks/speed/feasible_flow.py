@@ -24,7 +24,7 @@ def run(options):
     rows = []
     for value in (0.5, 1.0):
         lam = beta.new_tensor(value)
-        theirs, note = peer_seconds(layer, op, beta, lam, at_least=2)
+        theirs, note = peer_seconds(layer, op, beta, lam)
         task = f"FeasibleFlow, {graph.num_nodes} nodes, {graph.num_edges:,} edges, batch 10, λ = {value:g}"
         rows += [
             compare(f"{task}, cold", cold_seconds(op, beta, lam), "cvxpylayers", theirs, target="200×", note=note),

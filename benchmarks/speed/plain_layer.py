@@ -1,6 +1,8 @@
 """The peer of the solver benchmarks: a cvxpylayers layer as its own documentation builds one."""
 
 import itertools
+import statistics
+import time
 
 import cvxpy as cp
 import numpy as np
@@ -27,12 +29,12 @@ def there_and_back(prox, beta, lam):
     return theta.detach(), torch.autograd.grad(theta, (beta, lam), theta.detach())
 
 
-def cold_seconds(op, beta, lam, **options):
+def cold_seconds(op, beta, lam):
     def call():
         forget_warm_starts()
         there_and_back(op, beta, lam)
 
-    return seconds(call, **options)
+    return seconds(call)
 
 
 def warm_seconds(op, beta, lam, step):
@@ -42,11 +44,15 @@ def warm_seconds(op, beta, lam, step):
     return seconds(lambda: there_and_back(op, next(path), lam))
 
 
-def peer_seconds(layer, op, beta, lam, **options):
-    """The layer's time, and a note of its error."""
-    beta, lam, last = beta.detach().cpu(), lam.detach().cpu(), []
-    time = seconds(lambda: last.append(there_and_back(layer, beta, lam)[0]), **options)
-    return time, f"the peer's values are off by {(last[-1] - op(beta, lam)).abs().max().item():.0e}"
+def peer_seconds(layer, op, beta, lam):
+    """The layer's median time over at least two seconds of calls, and a note of its error."""
+    beta, lam, times = beta.detach().cpu(), lam.detach().cpu(), []
+    there_and_back(layer, beta[:2] if beta.dim() > 1 else beta, lam)  # a whole batch is too slow to warm up on
+    while sum(times) < 2:
+        before = time.perf_counter()
+        theta, _ = there_and_back(layer, beta, lam)
+        times.append(time.perf_counter() - before)
+    return statistics.median(times), f"the peer's values are off by {(theta - op(beta, lam)).abs().max().item():.0e}"
 
 
 def planar_graph(nodes):
