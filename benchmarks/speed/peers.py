@@ -1,4 +1,4 @@
-"""Plain Pyro and NumPyro on the same posteriors, each with its defaults."""
+"""Plain Pyro and NumPyro on the same posteriors, each with its own tuning."""
 
 import os
 import time
@@ -7,6 +7,7 @@ import numpy as np
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 
 from benchmarks.speed.problems import Run
 
@@ -18,9 +19,9 @@ def _scored(problem, beta, gradients, seconds, warmup_seconds):
     )
 
 
-def pyro_run(problem, warmup, draws, max_tree_depth=10):
+def pyro_run(problem, warmup, draws, max_tree_depth=10, score=True):
     """One chain of Pyro's NUTS."""
-    model, calls, marks = problem.model(), [0], []
+    model, start, calls, marks = problem.model(), problem.start(), [0], []
 
     def counted(y):
         calls[0] += 1
@@ -28,14 +29,14 @@ def pyro_run(problem, warmup, draws, max_tree_depth=10):
 
     pyro.set_rng_seed(0)
     started = time.perf_counter()
-    kernel = NUTS(counted, max_tree_depth=max_tree_depth)
+    kernel = NUTS(counted, max_tree_depth=max_tree_depth, init_strategy=init_to_value(values={"theta_beta": start}))
     mcmc = MCMC(
         kernel, draws, warmup, hook_fn=lambda *_: marks.append((time.perf_counter(), calls[0])), disable_progbar=True
     )
     mcmc.run(problem.y)
     (warm, calls_warm), (end, calls_end) = marks[warmup - 1], marks[-1]
     beta = mcmc.get_samples(group_by_chain=True)["theta_beta"].cpu()
-    return _scored(problem, beta, calls_end - calls_warm, end - warm, warm - started)
+    return _scored(problem, beta, calls_end - calls_warm, end - warm, warm - started) if score else None
 
 
 def numpyro_run(problem, warmup, draws):
@@ -66,7 +67,8 @@ def numpyro_run(problem, warmup, draws):
         state = kernel.sample(state, (), {})
         return state, (state.z["beta"], state.num_steps)
 
-    states = [kernel.init(key, warmup, None, (), {}) for key in jax.random.split(jax.random.PRNGKey(0), chains)]
+    start = {"beta": jnp.asarray(problem.start().cpu().numpy())}
+    states = [kernel.init(key, warmup, start, (), {}) for key in jax.random.split(jax.random.PRNGKey(0), chains)]
     state = jax.tree.map(lambda *parts: jnp.stack(parts), *states)
     state = jax.pmap(lambda state: jax.lax.scan(step, state, length=warmup)[0])(state)
     sample = jax.pmap(lambda state: jax.lax.scan(step, state, length=draws)[1]).lower(state).compile()

@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import torch
 
 import torchprox as tp
+from benchmarks.common import compare
 from torchprox.inference.diagnostics import ess
 
 
@@ -35,6 +36,14 @@ class Problem:
             pyro.sample("y", dist.Normal(theta if X is None else theta @ X.T, 1.0).to_event(y.dim()), obs=y)
 
         return model
+
+    def start(self):
+        """Every sampler starts beside the truth: from their own starts the peers stay in the dead zone.
+
+        The jitter separates the zero singular values, at which autograd through an SVD is NaN.
+        """
+        jitter = torch.randn(self.truth.shape, generator=torch.Generator().manual_seed(0)).to(self.truth)
+        return self.prox.preimage(self.truth, self.lam) + 0.05 * jitter
 
     def smallest_ess(self, theta, dimension):
         """The smallest bulk ESS over the entries that are truly non-zero, and the dimension."""
@@ -70,13 +79,24 @@ def low_rank(device="cpu"):
     return Problem("low rank", tp.NuclearNorm(), 5.0, 28.0, *tensors)
 
 
-def torchprox_run(problem, **options):
-    post = tp.fit(problem.model(), problem.y, seed=0, progress=False, keep=["theta"], **options)
+def torchprox_run(problem, score=True, **options):
+    init = {"theta_beta": problem.start()}
+    post = tp.fit(problem.model(), problem.y, seed=0, progress=False, keep=["theta"], init=init, **options)
     seconds, dimension = post.attrs["seconds"], post.dimension("theta")
     return Run(
         int(post.stats["n_steps"].sum()),
-        problem.smallest_ess(post["theta"], dimension),
+        problem.smallest_ess(post["theta"], dimension) if score else 0.0,
         seconds["total"] - seconds["warmup"],
         seconds["warmup"],
         dimension.double().mean().item(),
     )
+
+
+def compare_ess(task, ours, peer, theirs, target=""):
+    """Effective draws a second after warm-up. The mean dimensions show that both sampled one posterior."""
+    note = (
+        f"ESS {ours.ess:.0f} and {theirs.ess:.0f}; warm-up and compiling {ours.warmup_seconds:.0f} s and "
+        f"{theirs.warmup_seconds:.0f} s; mean dimension {ours.mean_dimension:.1f} and {theirs.mean_dimension:.1f}"
+    )
+    rates = [run.ess / run.seconds for run in (ours, theirs)]
+    return compare(f"{task}: effective draws", rates[0], peer, rates[1], "/s", target, note)

@@ -1,16 +1,19 @@
 """Saying in plain words what is wrong with a run, and what to do about it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
+
+from torch import Tensor
 
 from torchprox.inference.diagnostics import nested_rhat, rhat
 
 if TYPE_CHECKING:
     from torchprox.inference.posterior import Posterior
 
-RHAT_LIMIT, NESTED_RHAT_LIMIT = 1.05, 1.02
+RHAT_LIMIT = 1.05
 # Below this many draws a chain, ordinary R-hat objects to chains merely for being short.
 _SHORT = 200
+_COUNTED = ("solver_failures", "diverging", "saturated")
 
 
 def find_trouble(posterior: "Posterior") -> Iterator[str]:
@@ -40,29 +43,26 @@ def find_trouble(posterior: "Posterior") -> Iterator[str]:
         yield disagreement
 
 
-_COUNTED = ("solver_failures", "diverging", "saturated")
-
-
 def _disagreement(posterior: "Posterior") -> str | None:
     judged = {name: posterior[name] for name in posterior.attrs.get("judged", posterior)}
     judged |= {
         f"the dimension of {name}": each for name, each in posterior._part("dimension").items() if name in judged
     }
     superchains = posterior.attrs.get("superchains")
-    checks = []
+    checks: list[tuple[str, Callable[[Tensor], Tensor]]] = []
     if superchains:
-        checks.append(("nested R-hat", lambda draws: nested_rhat(draws, superchains), NESTED_RHAT_LIMIT))
+        checks.append(("nested R-hat", lambda draws: nested_rhat(draws, superchains)))
     if not superchains or posterior.draws >= _SHORT:
-        checks.append(("R-hat", rhat, RHAT_LIMIT))
-    for label, statistic, limit in checks:
+        checks.append(("R-hat", rhat))
+    for label, statistic in checks:
         worst = {
             name: statistic(draws).nan_to_num(0, 1e9).max().item() for name, draws in judged.items() if draws.numel()
         }
-        if worst and max(worst.values()) > limit:
+        if worst and max(worst.values()) > RHAT_LIMIT:
             name = max(worst, key=worst.__getitem__)
             who = "The chains disagree" if posterior.chains > 1 else "The two halves of the chain disagree"
             return (
-                f"{who} about {name} ({label} {worst[name]:.3g}; it should be under {limit}), so do not rely on these "
-                "draws yet. Run longer, or start from a point estimate with init."
+                f"{who} about {name} ({label} {worst[name]:.3g}; it should be under {RHAT_LIMIT}), so do not rely on "
+                "these draws yet. Run longer, or start from a point estimate with init."
             )
     return None

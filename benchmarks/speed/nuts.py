@@ -1,0 +1,43 @@
+"""`fit`'s NUTS against plain Pyro's: one chain on one core each."""
+
+import time
+import warnings
+
+import torch
+
+import torchprox as tp
+from benchmarks.common import compare
+from benchmarks.speed import problems
+from benchmarks.speed.peers import pyro_run
+
+
+def per_step(run):
+    return run.seconds / run.gradients
+
+
+def wall_time(function):
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def run(options):
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", tp.SamplingWarning)  # these runs are for timing, and short
+    regression, low_rank = problems.regression(device=options.device), problems.low_rank(options.device)
+
+    # First, while nothing is loaded or cached. At depth 4 nearly every iteration takes 15 steps in both.
+    brief = {"warmup": 30, "draws": 30, "max_tree_depth": 4}
+    ours = wall_time(lambda: problems.torchprox_run(regression, score=False, chains=1, **brief))
+    theirs = wall_time(lambda: pyro_run(regression, score=False, **brief))
+    rows = [compare("NUTS, regression: a whole run of 60 short iterations", ours, "Pyro", theirs, target="≥ 1×")]
+
+    for problem, length, target in ((regression, 60, "≥ 2×"), (low_rank, 300, "")):
+        lengths = dict.fromkeys(("warmup", "draws"), 8 if options.quick else length)
+        ours, theirs = problems.torchprox_run(problem, chains=1, **lengths), pyro_run(problem, **lengths)
+        task = f"NUTS, {problem.name}"
+        rows.append(compare(f"{task}: a leapfrog step", per_step(ours), "Pyro", per_step(theirs), target=target))
+        rows.append(problems.compare_ess(task, ours, "Pyro", theirs))
+    torch.set_num_threads(threads)
+    return rows
