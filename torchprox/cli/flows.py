@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="?", metavar="FILE", help="a text or .xlsx table, long (time, source, target, flow) or wide")
     add("--out", metavar="DIR", help="the folder for the results (with --example, flows-example by default)")
     add("--example", action="store_true", help="use a simulated evacuation in place of FILE")
-    add("--resume", action="store_true", help="continue an interrupted run in DIR, given the same other arguments")
+    add("--resume", action="store_true", help="go on with the run in DIR, if any, given the same arguments")
     add("--overwrite", action="store_true", help="replace the results, or the interrupted run, in DIR")
     add("--quiet", action="store_true", help="show no progress bar")
     reading = parser.add_argument_group("reading")
@@ -114,9 +114,7 @@ def _check_folder(folder: Path, args: argparse.Namespace) -> None:
         if any(given and Path(given).resolve() == path.resolve() for given in (args.file, args.nodes)):
             raise ValueError(f"the results would replace the input {path}; choose another --out")
     resumable = folder / _CHECKPOINT in taken
-    if args.resume and not resumable:
-        raise ValueError(f"{folder} has no run to resume")
-    if taken and not (args.resume or args.overwrite):
+    if taken and not (args.overwrite or (args.resume and resumable)):
         options = "--resume to go on with that run, " if resumable else ""
         raise ValueError(f"{folder} already has {taken[0].name}; use {options}--overwrite, or another --out")
 
@@ -145,8 +143,9 @@ def _analyse(args: argparse.Namespace, folder: Path) -> int:
 
     folder.mkdir(parents=True, exist_ok=True)
     checkpoint, counts = folder / _CHECKPOINT, _given(args, "chains", "draws", "warmup", "seed")
-    if not args.resume:
+    if args.overwrite:
         checkpoint.unlink(missing_ok=True)
+    if not checkpoint.exists():
         counts.setdefault("seed", 0)
     try:
         posterior = model.fit(data, **counts, device=args.device, checkpoint=checkpoint, progress=not args.quiet)

@@ -18,7 +18,7 @@ def tabulate(
     rows = np.bincount(cell, minlength=size)
     how = repeats or ("sum" if directions == "net" else "mean")
     if how == "sum":
-        table = np.bincount(cell, records.flow, size)
+        table: np.ndarray = np.bincount(cell, records.flow, size)
     else:
         with np.errstate(invalid="ignore"):
             table = np.bincount(cell, np.nan_to_num(records.flow), size) / np.bincount(cell, ~blank, size)

@@ -41,7 +41,7 @@ def flow_report(
     noise = posterior["noise"].mean().item() / data.rms
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"number": number, "percent": lambda value: f"{100 * value:.3g}%"}
+    environment.filters |= {"number": number, "percent": lambda value: f"{100 * value:.3g}%", "rhat": _rhat}
     template = resources.files(__package__).joinpath("flow_page.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
         title=title,
@@ -61,6 +61,10 @@ def flow_report(
     )
     with replacing(Path(path)) as temporary:
         temporary.write_text(page, encoding="utf-8")
+
+
+def _rhat(value: float) -> str:
+    return "unknown" if np.isnan(value) else "over 100" if value > 100 else f"{value:.3f}"
 
 
 def _factor(label: int, summary: FactorSummary, colour: str, data: FlowData, network: NetworkMap) -> dict[str, Any]:

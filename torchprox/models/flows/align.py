@@ -13,7 +13,7 @@ def align(loadings: np.ndarray, factors: np.ndarray) -> None:
     is matched to a reference so that the factors' contributions to the flows differ least. The factors
     of the modal count come first, largest first. The fitted flows do not change.
     """
-    on = loadings.any(-1) & factors.any(-1)
+    on = np.asarray(loadings.any(-1) & factors.any(-1))
     sizes = np.sqrt(np.square(loadings).mean(-1)) * on
     factors *= sizes[..., None]
     loadings *= (on / np.where(on, sizes, 1))[..., None]

@@ -88,7 +88,7 @@ class Chain:
         count, residual = len(self.factors), self._residual()
         strengths = np.square(self.observations.values[:, : self.prior.m] / self.noise).sum(0)
         for _ in range(_SHEARS_A_FACTOR * count if count > 1 else 0):
-            taker, offset = self.rng.integers(count), self.rng.integers(1, count)
+            taker, offset = int(self.rng.integers(count)), int(self.rng.integers(1, count))
             self._shear(taker, (taker + offset) % count, 0.95 * strengths / (strengths + 1000), residual)
 
     def _shear(self, taker: int, giver: int, chances: np.ndarray, residual: np.ndarray) -> None:
@@ -137,15 +137,16 @@ class Chain:
         born = rng.random() < 0.5
         if count == (self.candidates if born else 0):
             return
+        raw: np.ndarray
         if born:
-            k, factor, raw = count, self.prior.draw(rng, self.shared), rng.standard_normal(seen.times)
+            k, factor, raw = count, self.prior.draw(rng, self.shared), rng.standard_normal((seen.times,))
             raw *= self.loadings_prior.scale
             if raw.max() <= 0:
                 return
         else:
             k = int(rng.integers(count))
             factor, raw = self.factors[k], self.raw[k]
-        norm = np.linalg.norm(raw[raw > 0])
+        norm = float(np.linalg.norm(raw[raw > 0]))
         pattern = seen.seen * np.outer(np.maximum(raw, 0.0) / norm, factor.flows[: seen.columns])
         spread = 1 / math.sqrt(np.square(pattern).sum() / (3 * self.noise) ** 2 + 1 / self.loadings_prior.scale**2)
         if born:

@@ -24,7 +24,8 @@ class HorseshoeFactors(FactorPrior):
     def __init__(self, graph: Graph, by_node: bool) -> None:
         super().__init__(graph)
         self.by_node, self.scales = by_node, self.n if by_node else self.m
-        self.first, self.second = self.edges.T if by_node else (np.arange(self.m),) * 2
+        pairs: np.ndarray = self.edges.T if by_node else np.tile(np.arange(self.m), (2, 1))
+        self.first, self.second = pairs[0], pairs[1]  # the two scales of each edge
 
     def sites(self, count: int, like: Tensor) -> Tensor:
         variance = pyro.sample("factors_variance", dist.InverseGamma(like.new_tensor(_SHAPE), _RATE))

@@ -21,7 +21,7 @@ from torchprox.models.flows.feasible import FeasibleFactors
 from torchprox.models.flows.horseshoe import HorseshoeFactors
 from torchprox.models.flows.loadings import Loadings
 from torchprox.models.flows.observations import Observations
-from torchprox.models.flows.posterior import FlowPosterior
+from torchprox.models.flows.posterior import GENERAL_DISAGREEMENT, FlowPosterior
 from torchprox.models.flows.sampler import FlowSampler
 from torchprox.models.flows.start import point_estimate
 from torchprox.operators.graph import Graph
@@ -48,6 +48,12 @@ class FlowFactors:
         lam: The flow prox's λ. Larger values give sparser factors, more of them, and slower mixing.
         node_weight: The flow prox's price of external flow. Larger values give fewer sources and sinks.
     """
+
+    factors: int
+    noise_floor: float
+    prior: str
+    lam: float
+    node_weight: float
 
     def __init__(
         self,
@@ -123,12 +129,12 @@ class FlowFactors:
         init = [self._start(_checked(data), np.random.default_rng([seed, k]), each) for k, each in enumerate(given)]
         options.setdefault("sampler", FlowSampler() if torch.device(device).type == "cpu" else "batched")
         counts: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed}
-        with warnings.catch_warnings():  # these are judged again below, once the factors are aligned
-            warnings.filterwarnings("ignore", "The (chains|two halves of the chain) disagree", SamplingWarning)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", GENERAL_DISAGREEMENT, SamplingWarning)
             raw = fit(self, data, device, init=init, keep=_SITES, **counts, **options)
         posterior = FlowPosterior._aligned(raw, data, dict(vars(self)))
         for message in posterior.warnings:
-            if "disagree" in message or message not in raw.warnings:
+            if message not in raw.warnings:
                 warnings.warn(message, SamplingWarning, stacklevel=2)
         return posterior
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -17,6 +18,8 @@ from torchprox.models.flows.align import align
 from torchprox.models.flows.data import FlowData
 
 _NUMBERS_A_BLOCK = 2_000_000
+GENERAL_DISAGREEMENT = "The (chains|two halves of the chain) disagree"
+"""Matches the warning that `fit` gives before the factors are aligned, which a flow posterior replaces."""
 
 
 class Band(NamedTuple):
@@ -107,13 +110,20 @@ class FlowPosterior(Posterior):
     @functools.cached_property
     def warnings(self) -> list[str]:
         """Each reason to doubt the draws, in plain words. An empty list is good news."""
-        found = list(find_trouble(self))
+        found = [message for message in find_trouble(self) if not re.match(GENERAL_DISAGREEMENT, message)]
+        names = {"fitted": "the fitted flows", "noise": "the noise", "factor_count": "the number of factors"}
+        doubted = [
+            f"{names[name]} (R-hat {f'{value:.4g}' if value < 100 else 'over 100'})"
+            for name, value in self.rhat.items()
+            if value > RHAT_LIMIT
+        ]
         if self.draws < 4:
             found.append("There are too few draws to judge convergence.")
-        elif self.rhat["fitted"] > RHAT_LIMIT:
+        elif doubted:
             found.append(
-                f"R-hat reaches {self.rhat['fitted']:.3g} on the fitted flows, and should be under {RHAT_LIMIT}, so "
-                "their intervals are not reliable yet. Run longer, or ask for less detail with a higher noise floor."
+                f"The {'chains' if self.chains > 1 else 'two halves of the chain'} disagree about "
+                f"{' and '.join(doubted)}; R-hat should be under {RHAT_LIMIT}. Run longer, or ask for less detail "
+                "with fewer factors or a higher noise floor."
             )
         return found
 

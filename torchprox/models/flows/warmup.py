@@ -18,7 +18,7 @@ def fold_spare_factor(chain: Chain) -> None:
 
     The exact moves remove such a factor too, but slowly, an edge at a time.
     """
-    loadings, flows, m = chain.loadings, chain.flows[:, : chain.prior.m], chain.prior.m
+    loadings, flows = chain.loadings, chain.flows[:, : chain.prior.m]
     if len(loadings) < 2:
         return
     fits = [optimize.nnls(np.delete(loadings, k, 0).T, row) for k, row in enumerate(loadings)]
