@@ -104,7 +104,7 @@ def test_divergences_saturation_and_disagreement_are_put_in_words():
         pyro.factor("modes", -((x.abs() - 10) ** 2))
 
     with pytest.warns(tp.SamplingWarning, match="diverged"):
-        tp.fit(cliff, **BRIEF | {"draws": 40})
+        tp.fit(cliff, **BRIEF | {"warmup": 0, "draws": 40, "init": {"x": -2.0}})
     with pytest.warns(tp.SamplingWarning, match="saturated"):
         small_fit(max_tree_depth=1)
     with pytest.warns(tp.SamplingWarning, match="chains disagree about x"):

@@ -29,6 +29,11 @@ def _mutates(node: fx.Node) -> bool:
     return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
 
 
+def is_check(node: fx.Node) -> bool:
+    """Whether this is the step that raises when a factorisation has failed, without which the factor is garbage."""
+    return node.target is torch.ops.aten._linalg_check_errors.default
+
+
 def _simplify(module: fx.GraphModule, z: Tensor) -> None:
     """Fold constants, and drop repeated operations and those that return their input as it is."""
     interpreter = fx.Interpreter(module, garbage_collect_values=False)
@@ -55,7 +60,7 @@ def _simplify(module: fx.GraphModule, z: Tensor) -> None:
             values[constant] = values[node]
             node.replace_all_uses_with(constant)
     for node in reversed(graph.nodes):
-        if node.op in ("call_function", "get_attr") and not node.users and not _mutates(node):
+        if node.op in ("call_function", "get_attr") and not (node.users or _mutates(node) or is_check(node)):
             graph.erase_node(node)
     module.recompile()
 

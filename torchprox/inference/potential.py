@@ -115,6 +115,8 @@ class Potential:
             if self._graph is None:
                 self._graph = graphs.trace(self._unguarded, self._probes[0])
                 form = runner(self._graph, self._probes[0])
+            elif any(map(graphs.is_check, self._graph.graph.nodes)):
+                return self._forms[-1]  # the compiler may drop a step that has no result
             elif self._probes.is_cpu and not _has_compiler():
                 raise RuntimeError("no C++ compiler was found")
             else:

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
+from torchprox.solvers.custom_op import FUNCTIONS
+
 _LARGEST_FOR_NUMPY = 8192
 
 
@@ -123,7 +125,7 @@ class _Writer:
             return self.define(f"n_{node.name}", self.in_numpy(node, self.array))
         # NumPy may have chosen other strides than the trace had, which only a strict view would mind.
         strict = node.target in (torch.ops.aten.view.default, torch.ops.aten._unsafe_view.default)
-        function = torch.reshape if strict else getattr(node.target, "_op", node.target)
+        function = torch.reshape if strict else FUNCTIONS.get(node.target, getattr(node.target, "_op", node.target))
         arguments = [*map(self.tensor, node.args), *(f"{key}={self.tensor(arg)}" for key, arg in node.kwargs.items())]
         if node.target is operator.getitem:
             return self.define(f"t_{node.name}", "{}[{}]".format(*arguments))

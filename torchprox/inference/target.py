@@ -19,6 +19,7 @@ from torchprox.inference.sampler import Draws
 from torchprox.inference.starts import Start, is_continuous_latent
 from torchprox.priors.proximal import ProximalSite
 from torchprox.priors.reproducible import private_stream
+from torchprox.solvers.events import count_failures
 
 
 class _Place(Messenger):
@@ -73,8 +74,8 @@ class Target:
     def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> None:
         self.model = self.original_model = model
         self.args, self.kwargs = args, kwargs
-        with private_stream(0):
-            start, self.prototype = self._run_from(Start({}))
+        with private_stream(0), count_failures():
+            start, self.prototype = self._first_run()
         if not start.unconstrained:
             raise ValueError("the model has no continuous latent site to sample")
         self._layout = {name: (value.shape, value.dtype) for name, value in start.unconstrained.items()}
@@ -84,6 +85,13 @@ class Target:
             _require_usable(name, site)
         if any(not site["is_observed"] and name not in self._layout for name, site in sample_sites(self.prototype)):
             self._enumerate()
+
+    def _first_run(self) -> tuple[Start, poutine.Trace]:
+        """A validated run. Some draws from a prior may be invalid, as when a sampled bound makes a set empty."""
+        for _ in range(20):
+            with contextlib.suppress(ValueError):
+                return self._run_from(Start({}))
+        return self._run_from(Start({}))
 
     def _enumerate(self) -> None:
         sites = [site for _, site in sample_sites(self.prototype)]
@@ -119,7 +127,8 @@ class Target:
     def start(self, init: Mapping[str, Any]) -> Tensor:
         """A random point at which the sites named in `init` have those values, and the density is finite."""
         for _ in range(100):
-            start, trace = self._run_from(Start(init))
+            with unvalidated():
+                start, trace = self._run_from(Start(init))
             start.require_all_used()
             z = _flat(start.unconstrained).requires_grad_()
             value = self.potential(z)

@@ -27,6 +27,7 @@ class Named(Prox):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
+        del state["_key"]  # a copy gets its own, and equal operators then pickle alike
         if self._user_code:
             state["_code"] = _Code({name: state.pop(name) for name in self._user_code})
         return state

@@ -9,6 +9,8 @@ from typing import Any
 import cloudpickle
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
+from torch.utils._python_dispatch import _disable_current_modes
 
 
 def reseed(seed: int) -> None:
@@ -32,6 +34,8 @@ class _ByContent(cloudpickle.Pickler):
             parts = [value] if value.layout == torch.strided else _sparse_parts(value)
             content = [part.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes() for part in parts]
             return tuple, ((str(value.dtype), str(value.device), tuple(value.shape), *content),)
+        if isinstance(value, Distribution):  # the same whether validation is on or off
+            return tuple, ((type(value), {key: part for key, part in vars(value).items() if key != "_validate_args"}),)
         return super().reducer_override(value)
 
 
@@ -44,7 +48,8 @@ def digest(*values: Any) -> str | None:
     """A hash of the values' contents, or None if they cannot be pickled."""
     stream = io.BytesIO()
     try:
-        _ByContent(stream).dump(values)
+        with _disable_current_modes(), torch._C._DisableFuncTorch():  # a prior may be built under a trace
+            _ByContent(stream).dump(values)
     except Exception:  # pickling arbitrary objects can raise anything
         return None
     return hashlib.sha256(stream.getbuffer()).hexdigest()
