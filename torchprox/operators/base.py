@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchprox.operators import defaults
-from torchprox.operators.checks import indicator_of_zero, require_nonnegative
+from torchprox.operators.checks import indicator_of_zero
+from torchprox.operators.inputs import Numeric, as_tensor, checked_lam, is_finite, pad_axes, without_autocast
 from torchprox.solvers.custom_op import is_eager
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Mapped, Term
-
-Numeric: TypeAlias = Any
-"""A number, a nested sequence of numbers, an array, a tensor or an `nn.Parameter`."""
 
 
 class Argument(NamedTuple):
@@ -61,7 +59,7 @@ class Prox(nn.Module):
         argument as `self.name.to(beta)`.
         """
         if not isinstance(value, Tensor):
-            value = _as_tensor(name, value, torch.float64)
+            value = as_tensor(name, value, torch.float64)
         elif not value.is_floating_point():
             value = value.double()
         if event_dim is None:
@@ -215,17 +213,17 @@ class Prox(nn.Module):
         dtype, device = x.dtype, x.device.type
         if dtype not in (torch.float32, torch.float64):
             x = x.float()
-        lam = _checked_lam(lam, x)
+        lam = checked_lam(lam, x)
         x = self._broadcast(name, x, lam)
         # On the CPU a look at the data is cheaper than masking them.
-        if device == "cpu" and is_eager(x, lam) and math.isfinite(x.detach().sum().item() + lam.detach().sum().item()):
-            result = _without_autocast(hook, x, self._per_entry(lam, x))
+        if device == "cpu" and is_eager(x, lam) and is_finite(x) and is_finite(lam):
+            result = without_autocast(hook, x, self._per_entry(lam, x))
             result = result.clone() if result is x else result
             return result.to(dtype) if result.is_floating_point() else result
         finite = (x.detach().sum(tuple(range(-self.event_dim, 0))) if self.event_dim else x.detach()) + lam.detach()
         finite = finite.abs() < math.inf
         x = torch.where(pad_axes(finite, x.dim()), x, 0.0)
-        result = _without_autocast(hook, x, self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x))
+        result = without_autocast(hook, x, self._per_entry(lam.nan_to_num(1.0, 1.0, 1.0), x))
         finite = pad_axes(finite, result.dim())
         if result.is_floating_point():
             return torch.where(finite, result, math.nan).to(dtype)
@@ -233,7 +231,7 @@ class Prox(nn.Module):
 
     def _checked_input(self, name: str, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):
-            x = _as_tensor(name, x, None)
+            x = as_tensor(name, x, None)
         if x.is_complex():
             raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
         event = x.shape[max(x.dim() - self.event_dim, 0) :]
@@ -276,35 +274,3 @@ class Prox(nn.Module):
             f"{name}={value.item():g}" if value.dim() == 0 and not value.is_meta else f"{name}: {tuple(value.shape)}"
             for name, value in values.items()
         )
-
-
-def _without_autocast(hook: Callable[[Tensor, Tensor], Tensor], x: Tensor, lam: Tensor) -> Tensor:
-    if x.is_meta or not torch.is_autocast_enabled(x.device.type):
-        return hook(x, lam)
-    with torch.autocast(x.device.type, enabled=False):
-        return hook(x, lam)
-
-
-def _as_tensor(name: str, value: Numeric, dtype: torch.dtype | None) -> Tensor:
-    try:
-        if hasattr(value, "__array__"):  # keeps the precision it came in, and copies odd strides away
-            tensor = torch.as_tensor(value.__array__().copy())
-            return tensor if tensor.is_floating_point() or dtype is None else tensor.to(dtype)
-        return torch.tensor(value, dtype=dtype)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be numeric, but got {value!r}") from error
-
-
-def _checked_lam(lam: float | Tensor, like: Tensor) -> Tensor:
-    if isinstance(lam, int | float):
-        if not 0 <= lam < math.inf:
-            raise ValueError(f"lam must be finite and not negative, but got {lam}")
-        return torch.full((), lam, dtype=like.dtype, device=like.device)
-    if not isinstance(lam, Tensor):
-        lam = _as_tensor("lam", lam, like.dtype)
-    require_nonnegative("lam", lam)
-    return lam.to(like)
-
-
-def pad_axes(x: Tensor, dims: int) -> Tensor:
-    return x.reshape(x.shape + (1,) * (dims - x.dim()))

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric, _as_tensor
 from torchprox.operators.checks import reject
+from torchprox.operators.inputs import Numeric, as_tensor
 from torchprox.solvers.topology import Topology
 
 
@@ -40,7 +40,7 @@ class Graph:
         self.num_edges = len(pairs)
         self.edges = torch.from_numpy(pairs)
         if weights is not None:
-            weights = weights if isinstance(weights, Tensor) else _as_tensor("weights", weights, torch.float64)
+            weights = weights if isinstance(weights, Tensor) else as_tensor("weights", weights, torch.float64)
             if weights.shape[-1:] != (self.num_edges,):
                 shape = tuple(weights.shape)
                 raise ValueError(f"weights needs an entry for each of {len(pairs)} edges, but has shape {shape}")

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import pad_axes
+from torchprox.operators.inputs import pad_axes
 from torchprox.operators.named import Named
 from torchprox.solvers.split.op import Call
 from torchprox.solvers.split.terms import Piecewise, Term, residuals

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchprox.operators.base import Numeric, Prox, _as_tensor
+from torchprox.operators.base import Prox
+from torchprox.operators.inputs import Numeric, as_tensor
 
 
 class ProxLayer(nn.Module):
@@ -29,7 +30,7 @@ class ProxLayer(nn.Module):
         super().__init__()
         if not isinstance(prox, Prox):
             raise TypeError(f"prox must be an operator such as L1(), but got {prox!r}")
-        start = lam.detach() if isinstance(lam, Tensor) else _as_tensor("lam", lam, None).to(torch.get_default_dtype())
+        start = lam.detach() if isinstance(lam, Tensor) else as_tensor("lam", lam, None).to(torch.get_default_dtype())
         log_lam = start.log()
         if not log_lam.is_meta and not log_lam.isfinite().all():
             raise ValueError(f"lam must be positive and finite, but got {lam}")

@@ -13,7 +13,7 @@ from torchprox.solvers.taut_string_kernel import LANES, STATE_SIZE, stretch
 
 # A jump this small relative to its neighbourhood is rounding error in what is an exact tie.
 _TIE = 256 * np.finfo(np.float64).eps
-# Rows longer than this go straight to the dynamic programme.
+# Rows longer than this go straight to the dynamic programme, which is as fast on one row.
 _LONGEST_STRING = 20_000
 
 
@@ -90,10 +90,17 @@ def _fill(values: np.ndarray, lam: float, threshold: float, out: np.ndarray) -> 
 
     With `lam` at −∞ no two values count as tied.
     """
-    level = values[0]
+    # Joining ties makes each entry wait for the last, so the first pass only counts them.
+    level, ties = np.nan, 0
     for j in range(len(out)):
-        level = values[j] if abs(values[j] - level) > _TIE * (lam + abs(values[j])) else level
+        ties += abs(values[j] - level) <= _TIE * (lam + abs(values[j]))
+        level = values[j] if values[j] == values[j] else level
         out[j] = level - min(max(level, -threshold), threshold)
+    if ties:
+        level = values[0]
+        for j in range(len(out)):
+            level = values[j] if abs(values[j] - level) > _TIE * (lam + abs(values[j])) else level
+            out[j] = level - min(max(level, -threshold), threshold)
 
 
 @kernel

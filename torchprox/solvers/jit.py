@@ -3,7 +3,9 @@
 Importing this module loads numba, so kernels live in modules that are imported on first use.
 """
 
+import functools
 import itertools
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,8 +13,9 @@ from typing import Any
 import numba
 import torch
 
-# Starting a thread costs about as much as this many elementary steps of a kernel.
+# Waking a thread costs about as much as this many elementary steps of a kernel.
 _WORK_PER_THREAD = 20_000
+_SLICES_PER_THREAD = 4
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -33,9 +36,24 @@ def over_rows(function: Callable[..., None], rows: int, work_per_row: int, *args
     if threads <= 1:
         function(0, rows, *args)
         return
-    own, *others = itertools.pairwise(rows * k // threads for k in range(threads + 1))
-    with ThreadPoolExecutor(threads - 1) as pool:
-        futures = [pool.submit(function, *bounds, *args) for bounds in others]
-        function(*own, *args)
+    # More slices than threads, taken as they come, so that a thread on a busy core holds nobody up.
+    count = min(rows, _SLICES_PER_THREAD * threads)
+    slices = iter(list(itertools.pairwise(rows * k // count for k in range(count + 1))))
+
+    def work() -> None:
+        for bounds in slices:
+            function(*bounds, *args)
+
+    futures = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
         for future in futures:
-            future.result()
+            if not future.cancel():
+                future.result()
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are started as needed and kept; a forked child, which inherits none, gets a pool of its own."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchprox")

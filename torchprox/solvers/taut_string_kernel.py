@@ -51,12 +51,15 @@ def stretch(y: np.ndarray, lam: np.ndarray, values: np.ndarray, state: np.ndarra
         state[_LOW + lane], state[_HIGH + lane], state[_LAM + lane] = -np.inf, np.inf, lam[lane]
         state[_PLACE + lane], solved[lane] = n, True
         values[lane] = np.nan
-    steps, busy = 0, True
+    places, steps, busy = np.empty(2 * LANES, np.int32), 0, True
     while busy:
         for _ in range(_STEPS_BETWEEN_CHECKS):
+            for lane in range(lanes):  # apart from the next loop, which cannot be vectorised
+                places[lane] = np.int32(state[_PLACE + lane])
+                places[LANES + lane] = np.int32(min(state[_AT + lane], n - 1.0))
             for lane in range(lanes):
-                values[lane, np.uint32(np.int64(state[_PLACE + lane]))] = state[_VALUE + lane]
-                state[_ENTRY + lane] = y[lane, np.uint32(min(np.int64(state[_AT + lane]), n - 1))]
+                values[lane, np.uint32(places[lane])] = state[_VALUE + lane]
+                state[_ENTRY + lane] = y[lane, np.uint32(places[LANES + lane])]
             _advance(state, lanes, float(n))
         steps, busy = steps + _STEPS_BETWEEN_CHECKS, False
         for lane in range(lanes):

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.calculus.wrapper import Wrapper
+from torchprox.operators.inputs import Numeric
 from torchprox.solvers.split.terms import Term
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.checks import indicator_of_zero, reject
+from torchprox.operators.inputs import Numeric
 from torchprox.solvers.threshold import kept, nonzero, soft_threshold
 
 

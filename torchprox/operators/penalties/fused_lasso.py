@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import require_nonnegative
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.solvers.chain_tv import chain_tv
 from torchprox.solvers.segments import difference_transpose

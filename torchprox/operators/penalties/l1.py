@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.checks import length_needed, require_nonnegative
+from torchprox.operators.inputs import Numeric
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
 from torchprox.solvers.threshold import kept, soft_threshold

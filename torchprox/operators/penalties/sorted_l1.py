@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.checks import reject, require_nonnegative
+from torchprox.operators.inputs import Numeric
 from torchprox.solvers.isotonic import isotonic
 from torchprox.solvers.segments import segment_mean
 

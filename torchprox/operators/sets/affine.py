@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import can_read, indicator_of_zero, slack
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.solvers.pinv import pinv
 from torchprox.solvers.split.linear_map import LinearMap

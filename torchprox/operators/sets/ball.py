@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import reject
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.sets.convex_set import ConvexSet
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import length_needed, reject
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, bounded

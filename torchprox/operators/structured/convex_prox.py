@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprox.operators import defaults
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.checks import reject
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.iterative import Iterative
 from torchprox.solvers.split.terms import Term
 from torchprox.solvers.threshold import nonzero, safe_norm

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import reject, require_nonnegative
 from torchprox.operators.graph import Graph
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.iterative import MAX_ITERATIONS
 from torchprox.operators.structured.on_graph import OnGraph
 from torchprox.solvers.flow import flow_prox

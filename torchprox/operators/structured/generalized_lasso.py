@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.operators.structured.matrices import Matrix
 from torchprox.solvers.pinv import pinv

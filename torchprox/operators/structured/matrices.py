@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchprox.operators.base import Numeric, Prox
+from torchprox.operators.base import Prox
 from torchprox.operators.checks import reject
+from torchprox.operators.inputs import Numeric
 from torchprox.solvers.split.linear_map import LinearMap
 
 

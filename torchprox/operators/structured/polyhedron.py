@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchprox.operators.base import Numeric
 from torchprox.operators.checks import indicator, reject, slack
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.operators.structured.matrices import Matrix
 from torchprox.solvers.split.terms import Term, bounded, equal
