@@ -14,7 +14,6 @@ import matplotlib.pyplot as plt
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro import poutine
 from sklearn.datasets import load_digits
 from torch import nn
 

@@ -37,6 +37,7 @@ def test_soft_threshold_follows_its_integral():
         (tp.FusedLasso(), normal(100, scale=1e6)),
         (tp.GroupLasso(nonnegative=True), normal(4, 200)),
         (tp.NuclearNorm(), normal(5, 4)),
+        (tp.TrendFilter(1), normal(12)),
         (tp.Distance(tp.Monotone()), normal(4)),
     ],
     ids=lambda value: type(value).__name__,

@@ -56,7 +56,7 @@ def test_a_learned_transform_in_the_base_moves_too():
 
 def test_a_base_made_from_a_parameter_is_not_silently_left_behind():
     prior = tp.ProximalPrior(tp.L1(), dist.Normal(nn.Parameter(torch.zeros(3)), 1.0).to_event(1), 1.0).to("cpu")
-    with pytest.raises(ValueError, match="base=..."):
+    with pytest.raises(ValueError, match="made from learned tensors"):
         prior.double()
 
 

@@ -5,17 +5,27 @@ import numbers
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchprox.operators import Prox
+from torchprox.operators import FusedLasso, NuclearNorm, Prox, PSDCone
+from torchprox.operators.iterative import Iterative
 from torchprox.priors.conversion import full_shape
 
 ENTRIES_A_BATCH = 2_000_000
 
 
+def has_costly_kernel(prox: Prox) -> bool:
+    """Whether an entry takes about a microsecond, which is some fifty times a closed form's cost."""
+    return any(isinstance(part, Iterative) and not isinstance(part, FusedLasso) for part in prox.modules())
+
+
 def number_of_draws(prox: Prox, base: Distribution, draws: int | None) -> int:
-    """`draws`, or by default as many as take about a second."""
+    """`draws`, or by default as many as keep a search for λ to a few seconds."""
     if draws is None:
         size = full_shape(base).numel()
-        return min(max(20_000 // size, 32), 200) if prox._is_slow else min(max(2_000_000 // size, 100), 100_000)
+        if prox._is_slow:
+            return min(max(20_000 // size, 32), 200)
+        spectral = any(isinstance(part, NuclearNorm | PSDCone) for part in prox.modules())
+        entries = 200_000 if spectral or has_costly_kernel(prox) else 2_000_000
+        return min(max(entries // size, 100), 100_000)
     if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1:
         raise ValueError(f"draws must be a positive integer, but got {draws!r}")
     return int(draws)
