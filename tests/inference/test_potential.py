@@ -101,3 +101,18 @@ def test_a_failed_factorisation_is_a_rejected_point():
 
     values = Potential(Target(model, (), {}), 4)(torch.tensor([[0.0], [9.0], [0.0], [0.0]]), Tier.TRACED)[0]
     assert values.isnan().tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize(("chains", "transposed"), [(None, False), (None, True), (3, False), (3, True)])
+def test_a_large_regression_skips_the_columns_that_are_off(chains, transposed):
+    X, prior = torch.randn(500, 1000), tp.ProximalPrior(tp.L1(), normal(1000, 1.0), dist.Uniform(2.0, 3.0))
+
+    def model(y):
+        theta = prior("theta")
+        pyro.sample("y", dist.Normal(theta @ X.T if transposed else X @ theta, 1.0).to_event(1), obs=y)
+
+    potential = Potential(Target(model, (torch.randn(500),), {}), chains)
+    for spread in (0.1, 1.0, 5.0):  # nothing on, a few, and most
+        z = spread * torch.randn(*[chains] * bool(chains), 1001)
+        assert_close(potential(z, Tier.TRACED), potential(z, Tier.EAGER))
+    assert "sparse_product" in potential._graph.code and "masked_product" in potential._graph.code

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from torchprox.inference.rewrites import VectorsOnTheLeft, recompute_masks, skip_zeros
+
 Function = Callable[[Tensor], Any]
 
 
@@ -14,8 +16,12 @@ def trace(function: Function, z: Tensor) -> fx.GraphModule:
     """Record `function` at z, and work out now whatever does not depend on z."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
+    def canonical(x: Tensor) -> Any:
+        with VectorsOnTheLeft():
+            return function(x)
+
     # Reading the data is harmless; `branching` has already ruled out reads of anything else.
-    module = make_fx(lambda x: function(x), _error_on_data_dependent_ops=False)(z)
+    module = make_fx(canonical, _error_on_data_dependent_ops=False)(z)
     if any(_mutates(node) for node in module.graph.nodes):
         module = make_fx(torch.func.functionalize(module), _error_on_data_dependent_ops=False)(z)
     if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in module.graph.nodes):
@@ -59,10 +65,16 @@ def _simplify(module: fx.GraphModule, z: Tensor) -> None:
                 constant = graph.get_attr(f"folded_{node.name}")
             values[constant] = values[node]
             node.replace_all_uses_with(constant)
+    _drop_unused(graph)
+    skip_zeros(module, values)
+    _drop_unused(graph)
+    module.recompile()
+
+
+def _drop_unused(graph: fx.Graph) -> None:
     for node in reversed(graph.nodes):
         if node.op in ("call_function", "get_attr") and not (node.users or _mutates(node) or is_check(node)):
             graph.erase_node(node)
-    module.recompile()
 
 
 _aten = torch.ops.aten
@@ -111,6 +123,7 @@ def compiled(module: fx.GraphModule, z: Tensor) -> Function:
                 constants.append(operator.attrgetter(node.target)(module).detach())
         else:
             copies[node] = graph.node_copy(node, copies.__getitem__)
+    recompute_masks(graph)
     options = {"size_asserts": False, "compile_threads": 1}
     with torch.no_grad():
         native: Any = torch._inductor.compile(fx.GraphModule(torch.nn.Module(), graph), [z, *constants], options)

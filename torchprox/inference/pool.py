@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    import torchprox  # noqa: F401
 
 
 def cores() -> int:
