@@ -115,7 +115,8 @@ class Checkpoint:
             self.save(groups)
 
     def save(self, groups: list[Group]) -> None:
-        started, tensors = time.monotonic(), {}
+        started = time.monotonic()
+        tensors: dict[str, torch.Tensor] = {}
         for number, group in enumerate(groups):
             group.parts = [joined(group.parts)]
             tensors |= {f"{number}/state/{key}": value for key, value in (group.state or {}).items()}

@@ -115,7 +115,7 @@ def compiled(module: fx.GraphModule, z: Tensor) -> Function:
     import torch._inductor
 
     graph, constants = fx.Graph(), []
-    copies = {}
+    copies: dict[fx.Node, fx.Node] = {}
     for node in sorted(module.graph.nodes, key=lambda node: ("placeholder", "get_attr", node.op).index(node.op)):
         if node.op in ("placeholder", "get_attr"):
             copies[node] = graph.placeholder(f"input_{len(copies)}")

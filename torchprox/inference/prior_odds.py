@@ -48,7 +48,7 @@ def prior_probabilities_of_sets(target: Target) -> dict[str, dict[str, object]]:
         return {}
 
     def inside() -> dict[str, Tensor]:
-        nodes = poutine.trace(target.original_model).get_trace(*target.args, **target.kwargs).nodes
+        nodes: Any = poutine.trace(target.original_model).get_trace(*target.args, **target.kwargs).nodes
         now = {name: nodes[name]["infer"]["proximal"] for name in sites}
         return {name: ~site.prox.support(site.beta, site.lam) for name, site in now.items()}
 

@@ -35,7 +35,7 @@ def _clamp(x: Any, low: Any = None, high: Any = None) -> Any:
     return x if high is None else np.minimum(x, high)
 
 
-def _sum(x: Any, axes: Any = None, keep: bool = False) -> Any:
+def _sum(x: Any, axes: Any = None, keep: Any = False) -> Any:
     return np.add.reduce(x, tuple(axes) if axes else None, keepdims=keep) if x.ndim else x
 
 

@@ -162,7 +162,8 @@ class Target:
         return draws
 
     def _is_enumerated(self, name: str, site: Mapping[str, Any]) -> bool:
-        return self._enumerated is not None and site["value"].shape != self.prototype.nodes[name]["value"].shape
+        plain: Any = self.prototype.nodes[name]["value"]
+        return self._enumerated is not None and site["value"].shape != plain.shape
 
     def observed(self) -> dict[str, Tensor]:
         return {

@@ -86,7 +86,8 @@ class Task:
                 self._seed(chains, -1)
                 with count_failures():
                     state = sampler.start(chains)
-            parts, deadline = [], time.monotonic() + SEGMENT_SECONDS
+            parts: list[Draws] = []
+            deadline = time.monotonic() + SEGMENT_SECONDS
             while iteration < self.job.iterations and not (parts and time.monotonic() > deadline):
                 block = range(iteration, min(iteration + sampler.block, self.job.iterations))
                 state, draws = self._advance(sampler, chains, state, block)
