@@ -11,7 +11,6 @@ Y = np.where(missing, np.nan, truth + rng.normal(0, 0.3, truth.shape))
 
 post = tp.models.LowRankMatrix().fit(Y, seed=0)
 print(post.ranks())
-print(
-    f"root mean square error on the missing entries: {np.sqrt(np.mean((post.predict().numpy() - truth)[missing] ** 2)):.2f}"
-)
+errors = (post.predict().numpy() - truth)[missing]
+print(f"root mean square error on the missing entries: {np.sqrt(np.mean(errors**2)):.2f}")
 tp.plots.low_rank_matrix(post).savefig("low_rank_matrix.png")

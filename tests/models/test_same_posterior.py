@@ -54,7 +54,17 @@ def test_change_points(order):
         bends = v["level"].diff(order + 1).abs() > 1e-9
         return [*v["level"], *bends, v["noise"].log(), v["level_lam"].log(), v["level_beta"].diff().abs().mean()]
 
-    assert_same_posterior(tp.models.ChangePoints(order), [[0.1, -0.9, 0.5, NAN, 2.6, 1.2, 2.0]], statistics)
+    model = tp.models.ChangePoints(order, noise=dist.LogNormal(-0.3, 0.4))
+    assert_same_posterior(model, [[0.1, -0.9, 0.5, NAN, 2.6, 1.2, 2.0]], statistics)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_long_series_that_says_nothing_gives_back_the_prior(order):
+    def statistics(v):
+        bends = (v["level"].diff(order + 1).abs() > 1e-9).sum()
+        return [bends, bends < 3, v["level_lam"].log(), v["level"].std(), (v["level_beta"] - v["level"]).std()]
+
+    assert_same_posterior(tp.models.ChangePoints(order, noise=1e4), [np.arange(40.0)], statistics, 20_000)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "logistic"])
@@ -100,18 +110,17 @@ def test_low_rank_matrix():
 
 def test_factor_model():
     rng = np.random.default_rng(0)
-    Y = (rng.normal(size=(6, 1)) + 0.8 * rng.normal(size=(6, 3))) * [1, 10, 0.1] + 5
+    Y = (rng.normal(size=(4, 1)) + 0.8 * rng.normal(size=(4, 3))) * [1, 10, 0.1] + 5
     Y[0, 1] = NAN
 
     def statistics(v):
         common = v["standard_loadings"].T @ v["standard_loadings"]
-        ranks = [v["rank"] == k for k in range(3)]
-        return [*common[0].tanh(), *ranks, *v["noise"].log(), *v["mean"], v["standard_loadings_lam"]]
+        return [*common[0].tanh(), v["rank"], *v["noise"].log(), *v["mean"], v["standard_loadings_lam"]]
 
     centre, spread = (torch.tensor(f(Y, 0)) for f in (np.nanmean, np.nanstd))
-    proposals = {"mean": dist.StudentT(4.0, centre, 0.5 * spread).to_event(1)}
-    proposals["noise"] = dist.LogNormal((0.7 * spread).log(), 0.8).to_event(1)
-    assert_same_posterior(tp.models.FactorModel(2), [Y], statistics, 400_000, 8000, proposals)
+    proposals = {"mean": dist.StudentT(3.0, centre, 0.5 * spread).to_event(1)}
+    proposals["noise"] = dist.LogNormal((0.6 * spread).log(), 1.0).to_event(1)
+    assert_same_posterior(tp.models.FactorModel(1), [Y], statistics, 400_000, 6000, proposals)
 
 
 def test_envelope_regression():

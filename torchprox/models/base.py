@@ -29,7 +29,10 @@ class Model(Generic[Problem, Result]):
     _judged: ClassVar[tuple[str, ...]]
     _last: tuple[list[Any], Problem] | None = None
 
-    def _read(self, *data: Any) -> Problem:
+    def __call__(self, *data: Any, **named: Any) -> Any:
+        raise NotImplementedError
+
+    def _read(self, *data: Any, **named: Any) -> Problem:
         raise NotImplementedError
 
     def _start(self, problem: Problem) -> dict[str, Any]:
@@ -50,7 +53,7 @@ class Model(Generic[Problem, Result]):
             self._last = ([_mark(each) for each in data], self._read(*data))
         return self._last[1]
 
-    def _fit(self, problem: Problem, data: tuple[Tensor, ...], options: Mapping[str, Any]) -> Result:
+    def _fit(self, problem: Problem, data: tuple[Any, ...], options: Mapping[str, Any]) -> Result:
         self._last = ([_mark(each) for each in data], problem)
         defaults = self._defaults(problem)
         if options.get("sampler", defaults["sampler"]) != defaults["sampler"]:

@@ -17,8 +17,10 @@ from torchprox.models.knots import greedy_fit, smooth_preimage
 from torchprox.models.noise import Noise, checked_noise, fixed_noise, noise_prior, noise_start, sample_noise
 from torchprox.models.results import ModelPosterior, central_interval, shares
 from torchprox.models.tables import Table, centre_and_scale, is_constant, labelled, pandas_index, read_table
-from torchprox.operators import FusedLasso, TrendFilter
-from torchprox.priors import ProximalPrior
+from torchprox.operators import FusedLasso, Prox, TrendFilter
+from torchprox.priors import DeformationPrior, ProximalPrior
+
+_SHORT = 300  # constant pieces in a series no longer than this are so cheap that they get six times the iterations
 
 
 class ChangePointsPosterior(ModelPosterior):
@@ -87,7 +89,7 @@ class ChangePoints(Model[Series, ChangePointsPosterior]):
         series = self._read(y)
         return self._fit(series, (series.y.values,), options)
 
-    def _read(self, y: Any) -> Series:  # type: ignore[override]
+    def _read(self, y: Any) -> Series:
         table = read_table("y", y, 1, missing=True)
         seen = table.values.isfinite().nonzero()[:, 0]
         if len(seen) < self.order + 3:
@@ -96,9 +98,7 @@ class ChangePoints(Model[Series, ChangePointsPosterior]):
             raise ValueError("y is constant, so it has no scale and no changes")
         _check_times(table, self.order)
         centre, scale = centre_and_scale(table.values)
-        size = len(table.values)
-        base = dist.Normal(centre, scale * math.sqrt(size) / 2).expand([size]).to_event(1)
-        prior = ProximalPrior(TrendFilter(1) if self.order else FusedLasso(), base).to(scale.device)
+        prior = _level_prior(TrendFilter(1) if self.order else FusedLasso(), len(table.values), centre, scale)
         return Series(table, seen, prior, noise_prior(self.noise, scale))
 
     def _start(self, problem: Series) -> dict[str, Any]:
@@ -111,7 +111,9 @@ class ChangePoints(Model[Series, ChangePointsPosterior]):
         return start | noise_start(problem.noise, noise)
 
     def _defaults(self, problem: Series) -> dict[str, Any]:
-        return {"sampler": "gibbs", "chains": 4}
+        if self.order or len(problem.y.values) > _SHORT:
+            return {"sampler": "gibbs"}
+        return {"sampler": "gibbs", "chains": 4, "thin": 3}
 
     def _gibbs_sampler(self) -> Sampler:
         from torchprox.models.gibbs.series import SeriesGibbs
@@ -124,8 +126,16 @@ class ChangePoints(Model[Series, ChangePointsPosterior]):
         return {"y": problem.y.values}, attrs | {"name": problem.y.title}
 
 
+def _level_prior(prox: Prox, size: int, centre: Tensor, scale: Tensor) -> ProximalPrior:
+    """λ is calibrated for a standard base and then scaled, so that series of one length share the calibration."""
+    spread, exp = scale * math.sqrt(size) / 2, dist.transforms.ExpTransform()
+    standard = DeformationPrior(prox, dist.Normal(centre.new_zeros(size), 1.0).to_event(1))
+    lam = dist.TransformedDistribution(standard, [exp.inv, dist.transforms.AffineTransform(spread.log(), 1.0), exp])
+    return ProximalPrior(prox.to(scale.device), dist.Normal(centre, spread).expand([size]).to_event(1), lam)
+
+
 def _check_times(y: Table, order: int) -> None:
-    index = y.axes and pandas_index(y.axes[0])
+    index = pandas_index(y.axes[0]) if y.axes else None
     if index is None or index.dtype.kind not in "iufM":
         return
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):

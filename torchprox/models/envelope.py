@@ -109,7 +109,7 @@ class EnvelopeRegression(Model[Responses, EnvelopePosterior]):
         options["init"] = _with_gates(options.get("init"), len(problem.y_centre))
         return self._fit(problem, (problem.x.values, problem.y.values), options)
 
-    def _read(self, X: Any, Y: Any) -> Responses:  # type: ignore[override]
+    def _read(self, X: Any, Y: Any) -> Responses:
         x, y = read_table("X", X, 2), read_table("Y", Y, 2)
         require_same_rows(x, y)
         for table in (x, y):
@@ -123,7 +123,7 @@ class EnvelopeRegression(Model[Responses, EnvelopePosterior]):
         new = torch.linalg.qr((y.values - y_centre) / spreads, mode="r").R.diagonal().abs()
         y.require_none(new < 1e-6 * new[0], 1, "is a linear combination of those before it; drop it")
         scale, one = spreads.square().mean().sqrt(), spreads.new_ones(())
-        gates = ProximalPrior(L1(), dist.Laplace(0 * one, one).expand([size]).to_event(1), dist.Exponential(one))
+        gates = ProximalPrior(L1(one), dist.Laplace(0 * one, one).expand([size]).to_event(1), dist.Exponential(one))
         return Responses(x, y, x_centre, x_scale, y_centre, scale, gates, dist.LogNormal((scale / 3).log(), 2.0))
 
     def _start(self, problem: Responses) -> dict[str, Any]:

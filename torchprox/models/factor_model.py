@@ -118,7 +118,7 @@ class FactorModel(Model[Sample, FactorPosterior]):
         problem = self._read(Y)
         return self._fit(problem, (problem.y.values,), options)
 
-    def _read(self, Y: Any) -> Sample:  # type: ignore[override]
+    def _read(self, Y: Any) -> Sample:
         table = read_table("Y", Y, 2, missing=True)
         y = table.values
         if min(y.shape) < 3:

@@ -90,7 +90,7 @@ class LowRankMatrix(Model[Matrix, LowRankPosterior]):
         problem = self._read(Y)
         return self._fit(problem, (problem.y.values,), options)
 
-    def _read(self, Y: Any) -> Matrix:  # type: ignore[override]
+    def _read(self, Y: Any) -> Matrix:
         table = read_table("Y", Y, 2, missing=True)
         y = table.values
         if min(y.shape) < 2:

@@ -55,7 +55,8 @@ def noise_start(noise: Noise, estimate: Tensor) -> dict[str, Tensor]:
     """A starting value for the noise, if it is random and its prior allows this one."""
     if isinstance(noise, _AboveFloor):
         estimate = torch.maximum(estimate, 2 * noise.floor)
-    usable = isinstance(noise, Distribution) and (estimate > 0).all() and noise.support.check(estimate).all()
+    support = noise.support if isinstance(noise, Distribution) else None
+    usable = support is not None and (estimate > 0).all() and support.check(estimate).all()
     return {"noise": estimate} if usable else {}
 
 

@@ -126,7 +126,7 @@ class SparseRegression(Model[Design, RegressionPosterior]):
         design = self._read(X, y)
         return self._fit(design, (design.x.values, design.y), options)
 
-    def _read(self, X: Any, y: Any) -> Design:  # type: ignore[override]
+    def _read(self, X: Any, y: Any) -> Design:
         x = read_table("X", X, 2)
         centre, spread = centre_and_scale(x.values, self.intercept)
         response, middle, scale = None, centre.new_zeros(()), centre.new_ones(())
@@ -156,10 +156,11 @@ class SparseRegression(Model[Design, RegressionPosterior]):
         return table.values
 
     def _given_prior(self, like: Tensor) -> ProximalPrior | None:
-        if self.prior is not None and self.prior.base.shape() != like.shape:
-            shape = tuple(self.prior.base.shape())
+        if self.prior is None:
+            return None
+        if (shape := (*self.prior.base.batch_shape, *self.prior.base.event_shape)) != like.shape:
             raise ValueError(f"X has {len(like)} columns, but the prior's base has shape {shape}")
-        return self.prior if self.prior is None or like.is_cpu else copy.deepcopy(self.prior).to(like.device)
+        return self.prior if like.is_cpu else copy.deepcopy(self.prior).to(like.device)
 
     def _start(self, problem: Design) -> dict[str, Any]:
         assert problem.y is not None

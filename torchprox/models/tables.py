@@ -1,6 +1,7 @@
 """Arrays and pandas objects as checked tensors, with labels that can be stored and put back."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def pandas_index(axis: Axis) -> Any:
     return times if axis["zone"] is None else times.tz_convert(axis["zone"])
 
 
-def labelled(values: Tensor, axes: list[Axis | None] | None) -> Any:
+def labelled(values: Tensor, axes: Sequence[Axis | None] | None) -> Any:
     """A Series or a DataFrame if any axis has labels, and otherwise the tensor."""
     if not axes or not any(axes):
         return values

@@ -26,7 +26,8 @@ def change_points(posterior: Posterior, *, prob: float = 0.9) -> Figure:
     panels = figure.subplot_mosaic("ac;bc", width_ratios=[3, 1], height_ratios=[5, 2])
     top, bottom = panels["a"], panels["b"]
     top.plot(times, y, ".", color="0.4", markersize=4, label="data")
-    top.fill_between(times, *map(np.asarray, result.interval(prob)), alpha=0.3, label=f"{100 * prob:g}% band")
+    lower, upper = map(np.asarray, result.interval(prob))
+    top.fill_between(times, lower, upper, alpha=0.3, label=f"{100 * prob:g}% band")
     top.plot(times, np.asarray(result.predict()), color="C0", label="mean level")
     top.set_ylabel(literal(result.attrs["name"]))
     top.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))

@@ -1,7 +1,7 @@
 """What the models' samplers share: chains of NumPy arrays, advanced side by side on threads."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -34,14 +34,15 @@ class Gibbs(Sampler):
     lockstep = True
     block = 50
     recorded: tuple[str, ...]
+    model: Any
 
     def __init__(self, judged: tuple[str, ...]) -> None:
         self.judged = judged
 
     def prepare(self, job: Job) -> None:
         super().prepare(job)
-        self.model: Any = job.model
-        self.problem = self.model._problem(*job.args)
+        self.model = job.model
+        self.problem = cast(Any, job.model)._problem(*job.args)
         self.set_up()
 
     def set_up(self) -> None:

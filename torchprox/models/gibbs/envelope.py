@@ -44,7 +44,7 @@ class EnvelopeGibbs(Gibbs):
         )
         along += (shrunk - informed) @ self.directions
         theta = self.unit * (material * along).mT @ axes / host(problem.x_scale)[:, None]
-        offsets = rng.standard_normal(variances.shape) / np.sqrt(data.count / variances + 1 / _BASELINE_VARIANCE)
+        offsets = rng.standard_normal(variances.shape) / np.sqrt(data.rows / variances + 1 / _BASELINE_VARIANCE)
         baseline = host(problem.y_centre) + self.unit * (offsets * axes).sum(1)
         return {
             "values/u": states["material"].sum(-1),

@@ -20,7 +20,7 @@ class Data(NamedTuple):
     scatter: np.ndarray  # YᵀY
     cross: np.ndarray  # YᵀXV
     strengths: np.ndarray
-    count: float
+    rows: float
     noise_table: np.ndarray  # with the intercept's share of the likelihood in it
 
 
@@ -114,7 +114,7 @@ def sweep(rng: np.random.Generator, data: Data, axes: np.ndarray, noise: np.ndar
         for attempt in range(9):  # the first finds the density where the chain is
             value = noise[k] * math.exp(leap(rng, 0.03, 2.0)) if attempt else noise[k]
             new_odds = log_odds + 0.5 * _explained(data, cross[k], cross[k], value) - _price(data, value)
-            proposed = log_prior(data.noise_table, math.log(value)) - (data.count - 1) * math.log(value)
+            proposed = log_prior(data.noise_table, math.log(value)) - (data.rows - 1) * math.log(value)
             proposed += np.logaddexp(0.0, new_odds) - 0.5 * squares / value**2
             if accepts(rng, proposed - density):
                 noise[k], density, odds = value, proposed, new_odds

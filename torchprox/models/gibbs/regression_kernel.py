@@ -30,7 +30,7 @@ class Data(NamedTuple):
     norms: np.ndarray  # the columns' sums of squares
     log_norms: np.ndarray
     squares: float  # yᵀy
-    count: float  # the degrees of freedom of y
+    freedom: float  # y's degrees of freedom
     pairs: np.ndarray
 
 
@@ -228,7 +228,7 @@ def run_sweeps(
             squares = data.squares if data.is_gram else np.dot(left, left)
             for j in active[: size if data.is_gram else 0]:
                 squares -= theta[j] * (data.target[j] + left[j])
-            noise = draw_noise(rng, prior.noise_table, noise, data.count, max(squares, 1e-15 * data.squares))
+            noise = draw_noise(rng, prior.noise_table, noise, data.freedom, max(squares, 1e-15 * data.squares))
         if keep:
             for j in range(len(theta)):
                 thetas[done, j] = theta[j]

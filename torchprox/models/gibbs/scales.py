@@ -28,7 +28,8 @@ def tabulate(prior: float | Tensor | Distribution, unit: float = 1.0) -> np.ndar
         least = max(float(getattr(prior.support, "lower_bound", 0)), 1e-300)
         most = float(getattr(prior.support, "upper_bound", math.inf))
         ends = np.array([max(math.log(least), centre - _REACH), min(math.log(most), centre + _REACH)]) - centre
-        logs = centre + width * np.sinh(np.linspace(*np.arcsinh(ends * (1 - 1e-6) / width), _POINTS))
+        first, last = np.arcsinh(ends * (1 - 1e-6) / width)
+        logs = centre + width * np.sinh(np.linspace(first, last, _POINTS))
         density = prior.log_prob(torch.from_numpy(np.exp(logs)).to(draws.device)).double().cpu().numpy()
     return np.stack([logs - math.log(unit), np.nan_to_num(density + logs, nan=-1e300, neginf=-1e300)])
 

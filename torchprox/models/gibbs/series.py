@@ -9,7 +9,7 @@ from torchprox.models.gibbs.chains import Chain, Gibbs, host
 from torchprox.models.gibbs.scales import draw_noise, is_random, tabulate
 from torchprox.models.gibbs.series_kernel import refresh, trajectory
 
-_MOST_STEPS, _ACCEPTANCE = 128, 0.75
+_MOST_STEPS, _LONGEST_STEP, _ACCEPTANCE = 128, 0.3, 0.75
 
 
 class SeriesGibbs(Gibbs):
@@ -40,9 +40,12 @@ class SeriesGibbs(Gibbs):
 
     def sweep(self, rng: np.random.Generator, chain: Chain, iteration: int) -> None:
         x, theta, signs, lam, noise = chain["x"], chain["theta"], chain["signs"], chain["lam"], chain["noise"]
-        step = min(float(chain["stride"] * noise), 0.3) * rng.uniform(0.5, 1.2)
+        stable, jitter = float(chain["stride"] * noise), rng.uniform(0.5, 1.2)
+        # θ moves with log λ about as the root of the number of knots.
+        step, lam_step = (
+            jitter * min(each, _LONGEST_STEP) for each in (stable, stable / math.sqrt(chain["knots"] + 1))
+        )
         steps = math.ceil(min(math.pi / 2 / step, _MOST_STEPS) * rng.uniform(0.3, 1))
-        lam_step = step / math.sqrt(chain["knots"] + 1)  # θ moves with log λ about as the root of this
         acceptance, lam[...], squares = trajectory(
             rng, self.y, self.lam_table, x, theta, signs, float(lam), float(noise), step, lam_step, steps
         )

@@ -1,0 +1,46 @@
+"""The Gibbs sampler of SparseRegression: against NumPyro's NUTS, and on 10,000 predictors."""
+
+import os
+import time
+
+import torchprox as tp
+from benchmarks.common import compare, installed, measure
+from benchmarks.speed.peers import numpyro_run
+from benchmarks.speed.problems import regression
+from torchprox.inference.diagnostics import rhat
+
+
+def timed_fit(model, problem, **options):
+    started = time.perf_counter()
+    post = model.fit(problem.X, problem.y, seed=0, progress=False, **options)
+    return post, time.perf_counter() - started
+
+
+def against_numpyro(options):
+    problem = regression(device=options.device)
+    model = tp.models.SparseRegression(problem.prior(), noise=1.0, intercept=False)
+    first = timed_fit(model, problem)[1]
+    post, whole = timed_fit(model, problem, chains=os.cpu_count(), draws=1000 if options.quick else 10_000)
+    seconds, size = post.attrs["seconds"], problem.smallest_ess(post["theta"], post.dimension("theta"))
+    ours, task = size / (seconds["total"] - seconds["warmup"]), "Gibbs, regression 200 × 500"
+    note = f"{size / whole:,.0f} ESS/s over the whole call of fit; a first call took {first:.1f} s"
+    if not installed("numpyro"):
+        return measure(task, ours, "ESS/s", note=note)
+    peer = numpyro_run(problem, *((10, 10) if options.quick else (200, 200)))
+    note += f"; NumPyro's warm-up {peer.warmup_seconds:.0f} s"
+    note += f"; mean dimension {post.dimension('theta').double().mean():.2f} and {peer.mean_dimension:.2f}"
+    return compare(task, ours, "NumPyro", peer.ess / peer.seconds, "ESS/s", "300×", note)
+
+
+def large(options):
+    n, p = (100, 1000) if options.quick else (1000, 10_000)
+    problem = regression(n, p, options.device)
+    post, seconds = timed_fit(tp.models.SparseRegression(), problem)
+    worst = max(rhat(post[name]).nan_to_num().max().item() for name in post.attrs["judged"])
+    size = problem.smallest_ess(post["theta"], post.dimension("theta"))
+    note = f"the whole call with every default; largest R-hat {worst:.3f}, smallest ESS {size:,.0f}"
+    return measure(f"Gibbs, regression {n:,} × {p:,}", seconds, "s", "converged in 60 s", note)
+
+
+def run(options):
+    return [against_numpyro(options), large(options)]
