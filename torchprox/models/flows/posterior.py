@@ -17,7 +17,7 @@ from torchprox.inference.trouble import RHAT_LIMIT, find_trouble
 from torchprox.models.flows.align import align
 from torchprox.models.flows.data import FlowData
 
-_NUMBERS_A_BLOCK = 2_000_000
+_NUMBERS_A_BLOCK = 500_000
 GENERAL_DISAGREEMENT = "The (chains|two halves of the chain) disagree"
 """Matches the warning that `fit` gives before the factors are aligned, which a flow posterior replaces."""
 
