@@ -35,10 +35,8 @@ def case(request):
 
 
 @pytest.fixture
-def no_validation():
+def no_validation(validation):
     torch.distributions.Distribution.set_default_validate_args(False)
-    yield
-    torch.distributions.Distribution.set_default_validate_args(True)
 
 
 def value_and_gradients(function, *inputs):

@@ -57,7 +57,7 @@ def projected(rows, x):
     return basis @ (basis.T @ x), basis.shape[1]
 
 
-@pytest.mark.parametrize(("build", "matrix", "covered"), lasso_problems())
+@pytest.mark.parametrize(("build", "matrix", "covered"), list(lasso_problems()))
 def test_penalties_of_the_form_norm_of_dz(build, matrix, covered):
     """The last row has whole numbers, which puts it on ties and exactly at kinks."""
     rng, z, lam = np.random.default_rng(1), cp.Variable(matrix.shape[1]), np.array([0.1, 0.5, 4.0, 1.0])

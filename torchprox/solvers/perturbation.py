@@ -29,7 +29,7 @@ def directions(size: int, count: int) -> np.ndarray:
 def _evaluate(owner: Any, beta: np.ndarray, lam: float, shape: torch.Size) -> np.ndarray:
     with torch.inference_mode(False):  # the function may use autograd for its own ends
         theta = owner.function(torch.tensor(beta).reshape(shape), float(lam))
-    theta = np.array(theta.detach().cpu() if isinstance(theta, Tensor) else theta)
+    theta = theta.numpy(force=True) if isinstance(theta, Tensor) else np.asarray(theta)
     if theta.shape != tuple(shape):
         raise ValueError(f"function must return the shape of beta, {tuple(shape)}, but returned {theta.shape}")
     if theta.dtype.kind == "f" and theta.dtype.itemsize < 8 and owner.step < 1e-4:
