@@ -20,7 +20,7 @@ def against_numpyro(options):
     problem = regression(device=options.device)
     model = tp.models.SparseRegression(problem.prior(), noise=1.0, intercept=False)
     first = timed_fit(model, problem)[1]
-    post, whole = timed_fit(model, problem, chains=os.cpu_count(), draws=1000 if options.quick else 10_000)
+    post, whole = timed_fit(model, problem, chains=os.cpu_count(), draws=1000 if options.quick else 2500)
     seconds, size = post.attrs["seconds"], problem.smallest_ess(post["theta"], post.dimension("theta"))
     ours, task = size / (seconds["total"] - seconds["warmup"]), "Gibbs, regression 200 × 500"
     note = f"{size / whole:,.0f} ESS/s over the whole call of fit; a first call took {first:.1f} s"

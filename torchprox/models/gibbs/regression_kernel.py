@@ -70,23 +70,46 @@ def log_weight(prior: Prior, lam: float, j: int, value: float) -> float:
 
 
 @kernel
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(b)):
+        total += (a[i] - b[i]) ** 2
+    return math.sqrt(total)
+
+
+@kernel
 def _draw_coordinates(
-    rng: np.random.Generator, data: Data, prior: Prior, left: np.ndarray, theta: np.ndarray, lam: float, noise: float
+    rng: np.random.Generator,
+    data: Data,
+    prior: Prior,
+    left: np.ndarray,
+    theta: np.ndarray,
+    lam: float,
+    noise: float,
+    anchor: np.ndarray,
+    anchored: np.ndarray,
 ) -> None:
+    """Most coefficients stay at zero, which a bound on their odds shows without an integral.
+
+    `anchor` is an earlier residual, or is empty. `anchored` holds its products with the unit columns, which
+    bound the present ones, and so spare most columns from being read at all.
+    """
     rows, norms, log_norms, kinds = data.rows, data.norms, data.log_norms, prior.kinds
-    bounds, scale = np.empty(len(prior.locs)), 1 / noise**2
+    bounds, scale, drift = np.empty(len(prior.locs)), 1 / noise**2, _distance(left, anchor)
     for kind in range(len(bounds)):
         bounds[kind] = log_odds_bound(prior.normal, prior.locs[kind], lam * prior.weights[kind]) + math.log(noise)
     for j in range(len(theta)):
+        log_u, kind = -rng.standard_exponential(), kinds[j]
+        needed = 2 * (log_u - bounds[kind]) + log_norms[j]  # what the squared z-score must reach
+        if len(anchor) and theta[j] == 0 and (abs(anchored[j]) + drift) ** 2 * scale < needed:
+            continue
         pull = ((left[j] if data.is_gram else np.dot(rows[j], left)) + norms[j] * theta[j]) * scale
-        precision, log_u, kind = norms[j] * scale, -rng.standard_exponential(), kinds[j]
-        value = 0.0
-        # Most coefficients stay at zero, which the bound shows without an integral.
-        if log_u < bounds[kind] + 0.5 * (pull * pull / precision - log_norms[j]):
-            threshold = lam * prior.weights[kind]
+        precision, threshold, value = norms[j] * scale, lam * prior.weights[kind], 0.0
+        if pull * pull > needed * precision:
             value = draw_coordinate(rng, prior.normal, prior.locs[kind], threshold, pull, precision, log_u)
         if value != theta[j]:
             _assign(rows, left, theta, j, value)
+            drift = _distance(left, anchor)
 
 
 @kernel
@@ -209,10 +232,14 @@ def run_sweeps(
     for j in range(len(theta)):  # start afresh, so that rounding errors do not build up
         theta[j] = 0.0
         _assign(data.rows, left, theta, j, values[j])
+    anchor = left[: 0 if data.is_gram or len(kept) == 1 else len(left)].copy()
+    anchored = np.empty(len(theta) if len(anchor) else 0)
+    for j in range(len(anchored)):
+        anchored[j] = np.dot(data.rows[j], anchor) / math.sqrt(data.norms[j])
     lam, noise, done = scales[0], scales[1], 0
     for keep in kept:
         for _ in range(sweeps):
-            _draw_coordinates(rng, data, prior, left, theta, lam, noise)
+            _draw_coordinates(rng, data, prior, left, theta, lam, noise, anchor, anchored)
             for pair in range(len(data.pairs)):
                 j, k = data.pairs[pair, 0], data.pairs[pair, 1]
                 if theta[j] != 0 or theta[k] != 0:
