@@ -2,9 +2,11 @@
 
 import concurrent.futures
 import multiprocessing
+import re
 import resource
 import sys
 import time
+from pathlib import Path
 
 import torch
 
@@ -13,6 +15,9 @@ from torchprox.solvers.events import forget_warm_starts
 
 
 def _peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, `getrusage` starts from the parent's peak
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
