@@ -16,7 +16,11 @@ def device(request):
 
 @pytest.fixture(autouse=True)
 def clean_state():
-    """Every test starts from the same seed, an empty parameter store and float32 as the default."""
+    """Every test starts from the same seed, an empty parameter store and float32 as the default.
+
+    Validation is put back on because the first use of `torch.compile` switches it off for the whole process.
+    """
+    pyro.enable_validation(True)
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
     yield

@@ -4,14 +4,6 @@ import torch
 from tests.operators.cases import CASES
 
 
-@pytest.fixture(autouse=True)
-def validation():
-    """The first use of `torch.compile` switches validation off for the whole process."""
-    torch.distributions.Distribution.set_default_validate_args(True)
-    yield
-    torch.distributions.Distribution.set_default_validate_args(True)
-
-
 @pytest.fixture(params=CASES, ids=lambda case: case.name)
 def case(request):
     return request.param

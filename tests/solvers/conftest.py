@@ -3,7 +3,6 @@ import warnings
 import pytest
 
 import torchprox as tp
-from tests.operators.conftest import validation  # noqa: F401 (an autouse fixture)
 from torchprox.solvers.events import forget_warm_starts
 
 
