@@ -12,5 +12,6 @@ Y = pd.DataFrame(values * 10.0 ** rng.integers(-2, 4, 12), columns=list("abcdefg
 
 post = tp.models.FactorModel().fit(Y, seed=0)
 print(post.ranks())
-print(f"a, given the rest of its row: {post.predict(Y[:1].assign(a=np.nan)).a[0]:.4g}; it was {Y.a[0]:.4g}")
+guesses = post.predict(Y.assign(a=np.nan))["a"]
+print(f"column a, predicted from the others, has correlation {guesses.corr(Y.a):.2f} with its values")
 tp.plots.factor_model(post).savefig("factor_model.png")

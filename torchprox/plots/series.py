@@ -1,6 +1,7 @@
 """The figure of `models.ChangePoints`."""
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from torchprox.inference import Posterior
@@ -36,7 +37,11 @@ def change_points(posterior: Posterior, *, prob: float = 0.9) -> Figure:
     bottom.vlines(times, 0, np.asarray(result.changes()), color="C3", linewidth=2)
     bottom.set(ylim=(0, 1.02), ylabel=f"probability\nof a {'bend' if result.attrs['order'] else 'jump'}")
     bottom.set_xlabel(literal((axis and axis["name"]) or "time"))
-    if axis and not is_scale:
+    if axis and "zone" in axis:
+        bottom.xaxis.set_major_formatter(
+            ConciseDateFormatter(bottom.xaxis.get_major_locator(), tz=pandas_index(axis).tz)
+        )
+    elif axis and not is_scale:
         label_ticks(bottom.xaxis, axis["labels"], len(y), rotation=90)
     draw_shares(panels["c"], result.segments(), "number of segments")
     return figure
