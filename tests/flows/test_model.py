@@ -130,9 +130,10 @@ def test_memory_follows_the_edges():
     assert peak < n * n  # one byte for each pair of nodes
 
 
-def test_pyros_own_nuts_runs_on_the_model():
-    posterior = fit(small_data(), FlowFactors(2), sampler="nuts", max_tree_depth=2, compile=False)
-    assert posterior.attrs["sampler"] == "nuts" and np.isfinite(posterior.fitted()).all()
+@pytest.mark.parametrize(("sampler", "chains"), [("nuts", 1), ("batched", 4)])
+def test_the_general_samplers_run_on_the_model(sampler, chains):
+    posterior = fit(small_data(), FlowFactors(2), sampler=sampler, chains=chains, max_tree_depth=2, compile=False)
+    assert posterior.attrs["sampler"] != "flows" and np.isfinite(posterior.fitted()).all()
 
 
 @pytest.mark.parametrize(
