@@ -22,8 +22,8 @@ def against_numpyro(options):
     first = timed_fit(model, problem)[1]
     post, whole = timed_fit(model, problem, chains=os.cpu_count(), draws=1000 if options.quick else 2500)
     seconds, size = post.attrs["seconds"], problem.smallest_ess(post["theta"], post.dimension("theta"))
-    ours, task = size / (seconds["total"] - seconds["warmup"]), "Gibbs, regression 200 × 500"
-    note = f"{size / whole:,.0f} ESS/s over the whole call of fit; a first call took {first:.1f} s"
+    ours, task = size / seconds["total"], "Gibbs, regression 200 × 500"
+    note = f"our warm-up counted; {size / whole:,.0f} ESS/s with checks and R-hat too; a first call took {first:.1f} s"
     if not installed("numpyro"):
         return measure(task, ours, "ESS/s", note=note)
     peer = numpyro_run(problem, *((10, 10) if options.quick else (200, 200)))
