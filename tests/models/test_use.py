@@ -135,9 +135,11 @@ def test_grouped_and_fused_coefficients(prox, support):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(40, 6))
     prior = tp.ProximalPrior(prox, dist.Normal(0.0, 3.0).expand([6]).to_event(1), 5.0)
-    options = SHORT | {"sampler": "batched", "chains": 16, "warmup": 50, "draws": 20, "max_tree_depth": 4}
+    options = SHORT | {"chains": 16, "warmup": 50, "draws": 20, "max_tree_depth": 4}
     post = models.SparseRegression(prior).fit(x, 2 * x[:, :2].sum(1) + rng.normal(size=40), **options)
-    assert (post.inclusion("theta") > 0.5).tolist() == support
+    assert (post.inclusion("theta") > 0.5).tolist() == support and post.attrs["sampler"] == "batched"
+    few = models.SparseRegression(prior).fit(x, x[:, 0], **options | {"chains": 1, "warmup": 1, "draws": 1})
+    assert few.attrs["sampler"] == "nuts"
 
 
 def test_completion_covers_the_missing_entries():

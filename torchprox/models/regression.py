@@ -119,11 +119,14 @@ class SparseRegression(Model[Design, RegressionPosterior]):
     def fit(self, X: Any, y: Any, **options: Any) -> RegressionPosterior:
         """Sample the posterior; the options are those of `torchprox.fit`.
 
-        The sampler is "gibbs" for an `L1` prior with a normal or a Laplace base, and otherwise NUTS.
+        The sampler is "gibbs" for an `L1` prior with a normal or a Laplace base, and otherwise "batched" with
+        16 chains; or "nuts", if fewer than the four chains that it needs are asked for.
         """
         if y is None:
             raise TypeError("y must be a vector, but got None")
         design = self._read(X, y)
+        if independent_base(design.prior) is None and options.get("chains") in (1, 2, 3):
+            options.setdefault("sampler", "nuts")
         return self._fit(design, (design.x.values, design.y), options)
 
     def _read(self, X: Any, y: Any) -> Design:
@@ -178,7 +181,7 @@ class SparseRegression(Model[Design, RegressionPosterior]):
 
     def _defaults(self, problem: Design) -> dict[str, Any]:
         if independent_base(problem.prior) is None:
-            return {"sampler": "nuts"}
+            return {"sampler": "batched", "chains": 16}
         return {"sampler": "gibbs", "thin": 1 if self.family == "gaussian" else 3}
 
     def _gibbs_sampler(self) -> Sampler:
