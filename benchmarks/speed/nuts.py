@@ -1,6 +1,5 @@
 """`fit`'s NUTS against plain Pyro's: one chain on one core each."""
 
-import time
 import warnings
 
 import torch
@@ -15,23 +14,18 @@ def per_step(run):
     return run.seconds / run.gradients
 
 
-def wall_time(function):
-    started = time.perf_counter()
-    function()
-    return time.perf_counter() - started
-
-
 def run(options):
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", tp.SamplingWarning)  # these runs are for timing, and short
     regression, low_rank = problems.regression(device=options.device), problems.low_rank(options.device)
 
-    # First, while nothing is loaded or cached. At depth 4 nearly every iteration takes 15 steps in both.
-    brief = {"warmup": 30, "draws": 30, "max_tree_depth": 4}
-    ours = wall_time(lambda: problems.torchprox_run(regression, score=False, chains=1, **brief))
-    theirs = wall_time(lambda: pyro_run(regression, score=False, **brief))
-    rows = [compare("NUTS, regression: a whole run of 60 short iterations", ours, "Pyro", theirs, target="≥ 1×")]
+    # First, while nothing is loaded or cached. Without warm-up, a run's seconds are those of the whole call.
+    brief = {"warmup": 0, "draws": 60, "max_tree_depth": 4}
+    ours, theirs = problems.torchprox_run(regression, chains=1, **brief), pyro_run(regression, **brief)
+    task = "NUTS, regression: a leapfrog step in a one-second run, setting up included"
+    note = f"{ours.gradients} and {theirs.gradients} steps"
+    rows = [compare(task, per_step(ours), "Pyro", per_step(theirs), target="≥ 1×", note=note)]
 
     for problem, length, target in ((regression, 60, "≥ 2×"), (low_rank, 300, "")):
         lengths = dict.fromkeys(("warmup", "draws"), 8 if options.quick else length)

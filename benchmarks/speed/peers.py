@@ -19,7 +19,7 @@ def _scored(problem, beta, gradients, seconds, warmup_seconds):
     )
 
 
-def pyro_run(problem, warmup, draws, max_tree_depth=10, score=True):
+def pyro_run(problem, warmup, draws, max_tree_depth=10):
     """One chain of Pyro's NUTS."""
     model, start, calls, marks = problem.model(), problem.start(), [0], []
 
@@ -29,14 +29,15 @@ def pyro_run(problem, warmup, draws, max_tree_depth=10, score=True):
 
     pyro.set_rng_seed(0)
     started = time.perf_counter()
+    marks.append((started, 0))
     kernel = NUTS(counted, max_tree_depth=max_tree_depth, init_strategy=init_to_value(values={"theta_beta": start}))
     mcmc = MCMC(
         kernel, draws, warmup, hook_fn=lambda *_: marks.append((time.perf_counter(), calls[0])), disable_progbar=True
     )
     mcmc.run(problem.y)
-    (warm, calls_warm), (end, calls_end) = marks[warmup - 1], marks[-1]
+    (warm, calls_warm), (end, calls_end) = marks[warmup], marks[-1]
     beta = mcmc.get_samples(group_by_chain=True)["theta_beta"].cpu()
-    return _scored(problem, beta, calls_end - calls_warm, end - warm, warm - started) if score else None
+    return _scored(problem, beta, calls_end - calls_warm, end - warm, warm - started)
 
 
 def numpyro_run(problem, warmup, draws):

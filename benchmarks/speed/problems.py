@@ -1,6 +1,7 @@
 """The posteriors that samplers are compared on, and how a run is scored."""
 
 import dataclasses
+import time
 
 import numpy as np
 import pyro
@@ -79,15 +80,17 @@ def low_rank(device="cpu"):
     return Problem("low rank", tp.NuclearNorm(), 5.0, 28.0, *tensors)
 
 
-def torchprox_run(problem, score=True, **options):
+def torchprox_run(problem, **options):
     init = {"theta_beta": problem.start()}
+    started = time.perf_counter()
     post = tp.fit(problem.model(), problem.y, seed=0, progress=False, keep=["theta"], init=init, **options)
-    seconds, dimension = post.attrs["seconds"], post.dimension("theta")
+    whole, dimension = time.perf_counter() - started, post.dimension("theta")
+    sampling = post.attrs["seconds"]["total"] - post.attrs["seconds"]["warmup"] if options["warmup"] else whole
     return Run(
         int(post.stats["n_steps"].sum()),
-        problem.smallest_ess(post["theta"], dimension) if score else 0.0,
-        seconds["total"] - seconds["warmup"],
-        seconds["warmup"],
+        problem.smallest_ess(post["theta"], dimension),
+        sampling,
+        whole - sampling,
         dimension.double().mean().item(),
     )
 

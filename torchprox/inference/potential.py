@@ -67,7 +67,7 @@ class Potential:
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             value = potential(z)
-            return value.detach(), torch.autograd.grad(value, z, torch.ones_like(value))[0]
+            return value.detach(), torch.autograd.grad(value.sum(), z)[0]
 
     def _one(self, z: Tensor) -> tuple[Tensor, Tensor]:
         try:

@@ -57,7 +57,7 @@ class Scheduler:
 
     def run_anywhere(self, parallel: bool) -> None:
         """Start here, and move to worker processes if the run turns out long enough to gain from them."""
-        workers = min(len(self.groups), pool.cores()) if parallel else 1
+        workers = min(len(self.groups), pool.cores()) if parallel and len(self.groups) > 1 else 1
         if workers == 1:
             return self.run_here()
         self.run_here(until=self._long_run_test())

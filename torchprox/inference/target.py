@@ -28,6 +28,11 @@ class _Place(Messenger):
     def __init__(self, unconstrained: Mapping[str, Tensor]) -> None:
         self.unconstrained = unconstrained
         self.log_jacobians: list[Tensor] = []
+        self.sites: list[Any] = []  # cheaper to keep than a trace
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if not (site_is_subsample(msg) or is_deterministic(msg)):
+            self.sites.append(msg)
 
     def _pyro_sample(self, msg: Any) -> None:
         if not is_continuous_latent(msg):
@@ -104,22 +109,23 @@ class Target:
         with handler:
             return handler, poutine.trace(self.model).get_trace(*self.args, **self.kwargs)
 
-    def _run(self, z: Tensor) -> tuple[_Place, poutine.Trace]:
+    def _placed(self, z: Tensor) -> _Place:
         parts = z.split([shape.numel() for shape, _ in self._layout.values()]) if len(self._layout) > 1 else [z]
         named = zip(self._layout.items(), parts, strict=True)
-        return self._run_from(_Place({name: part.reshape(shape).to(dtype) for (name, (shape, dtype)), part in named}))
+        return _Place({name: part.reshape(shape).to(dtype) for (name, (shape, dtype)), part in named})
 
     def potential(self, z: Tensor) -> Tensor:
         """Minus the log density at z. Where the model's values are invalid it is NaN, not an error."""
+        placed = self._placed(z)
         with unvalidated():
-            placed, trace = self._run(z)
             if self._enumerated is not None:
-                terms = [self._enumerated.log_prob(trace)]
+                terms = [self._enumerated.log_prob(self._run_from(placed)[1])]
             else:
+                with placed:
+                    self.model(*self.args, **self.kwargs)
                 terms = [
                     scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"]).sum()
-                    for _, site in sample_sites(trace)
-                    if not is_deterministic(site)
+                    for site in placed.sites
                 ]
         first, *others = terms + placed.log_jacobians
         return -sum(others, first).to(z.dtype)
@@ -152,7 +158,7 @@ class Target:
         """The latent and deterministic sites at z, with the support and dimension of each proximal one."""
         draws = {}
         with torch.no_grad():
-            for name, site in sample_sites(self._run(z)[1]):
+            for name, site in sample_sites(self._run_from(self._placed(z))[1]):
                 if name in self._layout or (is_deterministic(site) and not self._is_enumerated(name, site)):
                     draws[f"values/{name}"] = site["value"]
                 proximal = ProximalSite.of(site)
