@@ -6,13 +6,16 @@ from benchmarks.studies.flow_shared import counts, covered, fit, real_network, r
 from torchprox.models.flows import FlowFactors
 
 
-def truncated_svd(values, rank, rounds=200):
-    """The fit of this rank to the entries that are there: fill the gaps from the last fit, and repeat."""
+def truncated_svd(values, rank, rounds=30):
+    """The fit of this rank to the entries that are there: fill the gaps from the last fit, and repeat.
+
+    The rank grows one at a time. Started at the full rank, the fit spends components on its own first guesses.
+    """
     seen = ~np.isnan(values)
     fitted = np.broadcast_to(np.nanmean(values, 0), values.shape)
-    for _ in range(rounds):
+    for current in np.arange(1, rank + 1).repeat(rounds):
         filled = np.where(seen, values, fitted)
-        basis = np.linalg.eigh(filled @ filled.T)[1][:, -rank:]
+        basis = np.linalg.eigh(filled @ filled.T)[1][:, -current:]
         fitted = basis @ (basis.T @ filled)
     return fitted
 
@@ -23,7 +26,7 @@ def run(options):
         if (data := real_network(options, name)) is None:
             continue
         seen, hidden = split(data)
-        posterior = fit(FlowFactors(), seen, options, chains=2, warmup=100, draws=100)
+        posterior = fit(FlowFactors(), seen, options, chains=2, warmup=50, draws=100)
         rank, band = posterior.modal_count, posterior.fitted(predictive=True)
         baseline = truncated_svd(seen.values, rank)
         freedom = (~np.isnan(seen.values)).sum() - rank * (sum(data.values.shape) - rank)

@@ -24,7 +24,7 @@ def run(options):
     for name, data in networks.items():
         for prior in () if data is None else ("proximal", "horseshoe", "group_horseshoe"):
             seen, hidden = split(data)
-            posterior = fit(FlowFactors(prior=prior), seen, options, chains=2, warmup=100, draws=100)
+            posterior = fit(FlowFactors(prior=prior), seen, options, chains=2, warmup=80, draws=60)
             draws = posterior["factors"][:, ::5, : posterior.modal_count].flatten(0, 2).double().numpy()
             exact, resolved = (
                 np.mean([structure(flows, data, least) for flows in draws if flows.any()], 0)
