@@ -10,6 +10,9 @@ ARGS ?=
 demo: $(VENV)/.package
 	$(BIN)/torchprox demo
 
+# The tests compile the kernels with bounds checks, into a cache of their own.
+test: export NUMBA_BOUNDSCHECK := 1
+test: export NUMBA_CACHE_DIR := $(abspath $(VENV))/numba-checked
 test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 

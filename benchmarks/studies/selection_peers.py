@@ -9,7 +9,7 @@ import math
 import numba
 import numpy as np
 
-from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
+from torchprox.solvers.normal_kernel import log_mass, truncated_normal
 
 compiled = numba.njit(error_model="numpy")
 

@@ -10,10 +10,10 @@ from tests.flows.small import chain_at, log_joint, prior_draws, small_data
 from torchprox.models.flows import FlowFactors, simulate_flows
 from torchprox.models.flows.kernels.jumps import sweep_jumps
 from torchprox.models.flows.kernels.lines import sweep_lines
-from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
 from torchprox.models.flows.kernels.nuts import potential
 from torchprox.models.flows.loadings import CHANCE_ON, Loadings
 from torchprox.models.flows.model import PRIORS
+from torchprox.solvers.normal_kernel import log_mass, truncated_normal
 
 
 def latent_sites(model, data, count):

@@ -4,6 +4,8 @@ An entry that is the same in every draw, such as a coefficient that is always ze
 no failure.
 """
 
+import os
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -74,9 +76,15 @@ def nested_rhat(draws: Tensor, superchains: int) -> Tensor:
 
 
 def load_arviz() -> Any:
+    from unittest import mock
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
+        try:
+            import arviz
+        except OSError:  # and notes in the user's cache that it has done so, which a read-only home refuses
+            with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, XDG_CACHE_HOME=folder):
+                import arviz
     return arviz
 
 

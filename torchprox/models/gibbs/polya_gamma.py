@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
 from torchprox.solvers.jit import kernel
+from torchprox.solvers.normal_kernel import log_mass, truncated_normal
 
 _SPLIT = 0.64  # the envelope is inverse Gaussian below this point, and exponential above it
 

@@ -19,7 +19,7 @@ from torchprox.solvers.trend_kernel import Work, new_work, project, solve_row
 def _jump_gradient(
     x: np.ndarray, lam: float, y: np.ndarray, theta: np.ndarray, signs: np.ndarray, out: np.ndarray
 ) -> None:
-    denoise_rows(0, 1, x.reshape(1, -1), np.full((1, 1), lam), theta.reshape(1, -1))
+    denoise_rows(0, 1, x.reshape(1, -1), np.array([[lam, 0.0]]), theta.reshape(1, -1))
     first, total = 0, 0.0
     for i in range(len(x)):
         total += 0.0 if math.isnan(y[i]) else theta[i] - y[i]

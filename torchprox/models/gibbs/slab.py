@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
 from torchprox.solvers.jit import kernel
+from torchprox.solvers.normal_kernel import log_mass, truncated_normal
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torchprox.models.flows.kernels.normal import whiten
 from torchprox.models.flows.kernels.rates import Arcs
 from torchprox.solvers.jit import kernel
+from torchprox.solvers.normal_kernel import whiten
 
 
 @kernel

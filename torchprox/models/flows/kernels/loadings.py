@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from torchprox.models.flows.kernels.normal import log_mass, truncated_normal
 from torchprox.solvers.jit import kernel
+from torchprox.solvers.normal_kernel import log_mass, truncated_normal
 
 
 @kernel
