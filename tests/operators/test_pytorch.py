@@ -35,7 +35,7 @@ def case(request):
 
 
 @pytest.fixture
-def no_validation(validation):
+def no_validation(clean_state):
     torch.distributions.Distribution.set_default_validate_args(False)
 
 
