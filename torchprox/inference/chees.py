@@ -2,6 +2,8 @@
 
 The chains share a step size, scales and a trajectory length. The length climbs the gradient of the
 expected squared change in ‖z − mean‖², which the spread across chains estimates at every iteration.
+That criterion alone keeps rising when the posterior has several scales, so it is divided by the root
+of the length, as in the rate criteria of Sountsov and Hoffman (2021).
 """
 
 import math
@@ -83,7 +85,7 @@ class Chees(Hamiltonian):
             "stats/saturated": torch.full(error.shape, wanted > most),
         }
         if warming:
-            slope = _criterion_slope(state["z"] / scale, z / scale, momentum, acceptance) * steps * step_size
+            slope = _criterion_slope(state["z"] / scale, z / scale, momentum * (steps * stride / scale), acceptance)
             moved["length_tuning"] = self._tuned_length(state, slope if wanted <= most else min(slope, 0), iteration)
         return moved
 
@@ -103,12 +105,12 @@ class Chees(Hamiltonian):
         return super().rescaled(state, scale) | {"length_tuning": torch.stack([*map(scalar, (log_length, average, 0))])}
 
 
-def _criterion_slope(before: Tensor, after: Tensor, velocity: Tensor, acceptance: Tensor) -> float:
-    """The derivative of the ChEES criterion in the trajectory's duration, up to a positive factor."""
+def _criterion_slope(before: Tensor, after: Tensor, reach: Tensor, acceptance: Tensor) -> float:
+    """The criterion's derivative in the log length, up to a factor; `reach` is the last velocity times the duration."""
     usable = (acceptance > 0)[:, None]
-    after, velocity = torch.where(usable, after, before), torch.where(usable, velocity, 0.0)
+    after, reach = torch.where(usable, after, before), torch.where(usable, reach, 0.0)
     weights = acceptance / acceptance.sum().clamp(min=1e-20)
     before, after = before - before.mean(0), after - weights @ after
     change = after.square().sum(-1) - before.square().sum(-1)
-    slope = (weights * change * (after * velocity).sum(-1)).sum().item()
+    slope = (weights * change * ((after * reach).sum(-1) - change / 8)).sum().item()
     return slope if math.isfinite(slope) else 0.0

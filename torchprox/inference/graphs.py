@@ -1,6 +1,7 @@
 """Recording a function of one tensor as a straight line of torch operations, and compiling that."""
 
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -124,7 +125,9 @@ def compiled(module: fx.GraphModule, z: Tensor) -> Function:
         else:
             copies[node] = graph.node_copy(node, copies.__getitem__)
     recompute_masks(graph)
-    options = {"size_asserts": False, "compile_threads": 1}
-    with torch.no_grad():
+    # Waking other threads costs more than a loop over fewer entries than `min_chunk_size` does.
+    options = {"size_asserts": False, "compile_threads": 1, "cpp.min_chunk_size": 65_536}
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # Inductor's notes to itself
         native: Any = torch._inductor.compile(fx.GraphModule(torch.nn.Module(), graph), [z, *constants], options)
     return torch.no_grad()(lambda z: native(z.contiguous(), *constants))

@@ -62,7 +62,7 @@ def _disagreement(posterior: "Posterior") -> str | None:
             name = max(worst, key=worst.__getitem__)
             who = "The chains disagree" if posterior.chains > 1 else "The two halves of the chain disagree"
             return (
-                f"{who} about {name} ({label} {worst[name]:.3g}; it should be under {RHAT_LIMIT}), so do not rely on "
+                f"{who} about {name} ({label} {worst[name]:.4g}; it should be under {RHAT_LIMIT}), so do not rely on "
                 "these draws yet. Run longer, or start from a point estimate with init."
             )
     return None

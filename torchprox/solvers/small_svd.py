@@ -29,5 +29,5 @@ def tall_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     factors = _empty_factors(x)
     arrays = [each.flatten(0, x.dim() - 3).numpy() for each in (x.detach().contiguous(), *factors)]
-    over_rows(svd_blocks, -(-count // LANES), 4 * rows * columns**2, *arrays)
+    over_rows(svd_blocks, -(-count // LANES), LANES * rows * columns**2, *arrays)
     return factors
