@@ -2,8 +2,8 @@
 
 The chains share a step size, scales and a trajectory length. The length climbs the gradient of the
 expected squared change in ‖z − mean‖², which the spread across chains estimates at every iteration.
-That criterion alone keeps rising when the posterior has several scales, so it is divided by the root
-of the length, as in the rate criteria of Sountsov and Hoffman (2021).
+That criterion alone keeps rising when the posterior has several scales, so it is divided by a small
+power of the length, as in the rate criteria of Sountsov and Hoffman (2021).
 """
 
 import math
@@ -17,6 +17,7 @@ from torchprox.inference.sampler import Job, State
 
 _DIVERGENCE = 1000.0
 _LEARNING_RATE = 0.08
+_COST_POWER = 0.25
 
 
 def _van_der_corput(index: int) -> float:
@@ -112,5 +113,5 @@ def _criterion_slope(before: Tensor, after: Tensor, reach: Tensor, acceptance: T
     weights = acceptance / acceptance.sum().clamp(min=1e-20)
     before, after = before - before.mean(0), after - weights @ after
     change = after.square().sum(-1) - before.square().sum(-1)
-    slope = (weights * change * ((after * reach).sum(-1) - change / 8)).sum().item()
+    slope = (weights * change * ((after * reach).sum(-1) - _COST_POWER * change / 4)).sum().item()
     return slope if math.isfinite(slope) else 0.0
