@@ -35,6 +35,7 @@ def check(requirement, folder):
     print(f"{requirement}: ok")
 
 
+os.environ.pop("PYTHONPATH", None)  # or pip may take the checkout for an installed copy
 with tempfile.TemporaryDirectory() as temporary:
     scratch = Path(temporary)
     run(sys.executable, "-m", "build", "--outdir", scratch / "dist", ROOT, stdout=subprocess.DEVNULL)
