@@ -85,8 +85,7 @@ def torchprox_run(problem, **options):
     started = time.perf_counter()
     post = tp.fit(problem.model(), problem.y, seed=0, progress=False, keep=["theta"], init=init, **options)
     whole, dimension = time.perf_counter() - started, post.dimension("theta")
-    # A run that ends in the same half-second segment as its warm-up is charged the whole call.
-    sampling = (options["warmup"] and post.attrs["seconds"]["total"] - post.attrs["seconds"]["warmup"]) or whole
+    sampling = post.attrs["seconds"]["total"] - post.attrs["seconds"]["warmup"] if options["warmup"] else whole
     return Run(
         int(post.stats["n_steps"].sum()),
         problem.smallest_ess(post["theta"], dimension),

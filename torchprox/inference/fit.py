@@ -158,15 +158,15 @@ def _run(
 
     def on_progress() -> None:
         seconds["total"] = time.monotonic() - started
-        if not seconds["warmup"] and all(group.iteration >= job.warmup for group in groups):
+        if job.warmup and not seconds["warmup"] and all(group.iteration >= job.warmup for group in groups):
             seconds["warmup"] = seconds["total"]
             bar.set_description("sampling", refresh=False)
         bar.update(done() - bar.n)
         if store is not None:
             store.save_if_due(groups)
 
-    scheduler = Scheduler(task, groups, on_progress)
-    with tqdm(desc="warm-up", total=len(groups) * job.iterations, initial=done(), disable=not progress) as bar:
+    scheduler, stage = Scheduler(task, groups, on_progress), "warm-up" if job.warmup else "sampling"
+    with tqdm(desc=stage, total=len(groups) * job.iterations, initial=done(), disable=not progress) as bar:
         try:
             if executor is None:
                 scheduler.run_anywhere(parallel=on_cpu)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, fx
 
 from torchprox.inference.rewrites import VectorsOnTheLeft, recompute_masks, skip_zeros
+from torchprox.solvers.custom_op import FUNCTIONS, bare
 
 Function = Callable[[Tensor], Any]
 
@@ -61,15 +62,23 @@ def _simplify(module: fx.GraphModule, z: Tensor) -> None:
                 varying.add(node)
                 continue
         if node.op == "call_function" and isinstance(values[node], Tensor):
-            module.register_buffer(f"folded_{node.name}", values[node].detach())
-            with graph.inserting_before(node):
-                constant = graph.get_attr(f"folded_{node.name}")
-            values[constant] = values[node]
-            node.replace_all_uses_with(constant)
+            key = _constant_key(node, values[node])
+            if key not in seen:
+                module.register_buffer(f"folded_{node.name}", values[node].detach())
+                with graph.inserting_before(node):
+                    seen[key] = graph.get_attr(f"folded_{node.name}")
+                values[seen[key]] = values[node]
+            node.replace_all_uses_with(seen[key])
     _drop_unused(graph)
     skip_zeros(module, values)
     _drop_unused(graph)
     module.recompile()
+
+
+def _constant_key(node: fx.Node, value: Tensor) -> str:
+    """The same for small constants that are equal, so that the operations on them are seen to repeat."""
+    is_small = value.layout == torch.strided and value.numel() <= 1024 and not any(map(_mutates, node.users))
+    return repr((value.dtype, value.device, value.shape, value.stride(), value.tolist())) if is_small else node.name
 
 
 def _drop_unused(graph: fx.Graph) -> None:
@@ -124,6 +133,8 @@ def compiled(module: fx.GraphModule, z: Tensor) -> Function:
                 constants.append(operator.attrgetter(node.target)(module).detach())
         else:
             copies[node] = graph.node_copy(node, copies.__getitem__)
+            if node.target in FUNCTIONS:
+                copies[node].target = bare(node.target)
     recompute_masks(graph)
     # Waking other threads costs more than a loop over fewer entries than `min_chunk_size` does.
     options = {"size_asserts": False, "compile_threads": 1, "cpp.min_chunk_size": 65_536}

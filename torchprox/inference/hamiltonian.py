@@ -13,6 +13,7 @@ from torchprox.inference.target import Target
 
 # The work still to do, in gradients of a small model, from which each tier repays what it costs to build.
 _WORTH_TRACING, _WORTH_COMPILING = 4_000, 250_000
+_DRAWS_WORTH_TRACING = 100
 
 
 class Hamiltonian(Sampler):
@@ -83,6 +84,8 @@ class Hamiltonian(Sampler):
             state |= adaptation.add_to_window(state)
             if iteration in adaptation.window_ends(self.job.warmup, self.first_window):
                 state |= self.rescaled(state, adaptation.window_scale(state))
+        if iteration == self.job.warmup - 1:
+            self.draws(state)  # whatever recording needs is built as part of warm-up
         return state
 
     def rescaled(self, state: State, scale: Tensor) -> State:
@@ -103,4 +106,8 @@ class Hamiltonian(Sampler):
 
     def record(self, state: State) -> Draws:
         stats = {key: value.cpu() for key, value in state.items() if key.startswith("stats/")}
-        return self.potential.draws(state["z"]) | stats | {"stats/lp": -state["potential"].cpu()}
+        return self.draws(state) | stats | {"stats/lp": -state["potential"].cpu()}
+
+    def draws(self, state: State) -> Draws:
+        traced = int(state["tier"]) >= Tier.TRACED and self.job.draws >= _DRAWS_WORTH_TRACING
+        return self.potential.draws(state["z"], traced)

@@ -37,7 +37,7 @@ class BatchedHMC(MCMCKernel):
         self._state, self._iteration, self._divergences = self._sampler.start(range(self.chains)), 0, 0
 
     def _values(self) -> dict[str, Tensor]:
-        draws = self._sampler.potential.draws(self._state["z"]).items()
+        draws = self._sampler.draws(self._state).items()
         return {key.removeprefix("values/"): value for key, value in draws if key.startswith("values/")}
 
     @property

@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pyro
 import torch
 from pyro.ops.integrator import _EXCEPTION_HANDLERS
 from torch import Tensor
@@ -15,8 +14,8 @@ from torchprox.inference import graphs
 from torchprox.inference.branching import reads_its_input
 from torchprox.inference.descent import descend
 from torchprox.inference.notices import first_line, notify
+from torchprox.inference.recorder import Recorder
 from torchprox.inference.runner import runner
-from torchprox.inference.sampler import Draws
 from torchprox.inference.target import Target
 from torchprox.priors.reproducible import private_stream
 from torchprox.solvers.events import count_failures, forget_warm_starts
@@ -53,7 +52,7 @@ class Potential:
             )
         self._forms: list[graphs.Function] = [self._eager]
         self._graph: torch.fx.GraphModule | None = None
-        self._draws_mapped = self._mapped
+        self.draws = Recorder(target, self._probes if self._mapped else None)
 
     def _can_map(self) -> bool:
         try:
@@ -139,17 +138,6 @@ class Potential:
                 )
                 if not (agrees | ~(true_value + size).isfinite()).all():
                     raise RuntimeError("the result differs from the model's own")
-
-    def draws(self, z: Tensor) -> Draws:
-        """`Target.draw` for each row of z, on the CPU."""
-        if self._draws_mapped:
-            try:
-                with torch.no_grad(), pyro.validation_enabled(False):
-                    return {key: value.cpu() for key, value in torch.vmap(self.target.draw)(z).items()}
-            except RuntimeError:  # an operator's `dimension` may resist vmap where its map does not
-                self._draws_mapped = False
-        rows = [self.target.draw(row) for row in z]
-        return {key: torch.stack([row[key] for row in rows]).cpu() for key in rows[0]}
 
 
 def _is_numerical(error: Exception) -> bool:

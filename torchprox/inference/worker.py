@@ -78,7 +78,7 @@ class Task:
         forget_warm_starts()
 
     def run(self, chains: range, state: State | None, iteration: int) -> Segment:
-        """Advance from `iteration` by whole blocks, at least one, for about `SEGMENT_SECONDS`."""
+        """Advance from `iteration` by whole blocks, at least one, for about `SEGMENT_SECONDS` or to the end of warm-up."""
         with _turn, self._settings(), private_stream(0), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default")
             sampler = self.prepared()
@@ -93,6 +93,8 @@ class Task:
                 state, draws = self._advance(sampler, chains, state, block)
                 parts.append(draws)
                 iteration = block.stop
+                if block.start < self.job.warmup <= block.stop:  # so that warm-up can be timed by itself
+                    break
         return Segment(state, iteration, joined(parts), [(item.category, str(item.message)) for item in caught])
 
     def prepared(self) -> Sampler:

@@ -1,5 +1,6 @@
 """Registering kernels with torch, so that tracing and `vmap` treat each as one opaque call."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -59,6 +60,16 @@ def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., A
         return call
 
     return register
+
+
+@functools.cache
+def bare(op: Any) -> Any:
+    """A twin of one of our ops for compiled graphs, without the wrappers for autograd and checks that slow each call."""
+    name = f"torchprox::{op._opname}_bare"
+    torch.library.define(name, str(op._schema).removeprefix(op._schema.name))
+    torch.library.impl(name, "default", FUNCTIONS[op])
+    torch.library.register_fake(name, lambda *args: op(*args))
+    return getattr(torch.ops.torchprox, f"{op._opname}_bare").default
 
 
 class Derivative(torch.autograd.Function):

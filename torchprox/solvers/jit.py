@@ -26,6 +26,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that kernels call in their inner loops and that allocates nothing.
+
+    It does without the reference counting that would dominate its cost.
+    """
+    return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+
+
 def over_rows(function: Callable[..., None], rows: int, work_per_row: int, *args: Any) -> None:
     """Call `function(first, stop, *args)` on slices of `range(rows)`, on as many threads as torch uses.
 

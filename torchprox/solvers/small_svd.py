@@ -25,9 +25,10 @@ def tall_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         u, values, vh = torch.linalg.svd(x, full_matrices=False)
         return u.contiguous(), values, vh.contiguous()
     from torchprox.solvers.jit import over_rows
-    from torchprox.solvers.small_svd_kernel import LANES, svd_blocks
+    from torchprox.solvers.lanes import LANES
+    from torchprox.solvers.small_svd_kernel import svd_blocks
 
     factors = _empty_factors(x)
     arrays = [each.flatten(0, x.dim() - 3).numpy() for each in (x.detach().contiguous(), *factors)]
-    over_rows(svd_blocks, -(-count // LANES), LANES * rows * columns**2, *arrays)
+    over_rows(svd_blocks, -(-count // LANES), rows * columns**2, *arrays)
     return factors

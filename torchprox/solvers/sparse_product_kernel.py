@@ -5,40 +5,53 @@ import numpy as np
 
 from torchprox.solvers.jit import kernel
 
-
-@kernel
-def count_nonzero(x: np.ndarray) -> int:
-    count = 0
-    for entry in x.ravel():
-        count += entry != 0
-    return count
+_RUN = 32
 
 
 @kernel
-def sparse_times(x: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
-    """Add x @ factor to `out`."""
-    for row in range(x.shape[0]):
-        total = out[row]
-        for j in range(x.shape[1]):
-            entry = x[row, j]
-            if entry != 0:
-                line = factor[j]
-                for k in range(len(line)):
-                    total[k] += entry * line[k]
+def nonzero_places(x: np.ndarray, most: int) -> tuple[np.ndarray, bool]:
+    """The flat positions of the entries that are not zero, and whether there are fewer than `most` of them."""
+    flat, places, count = x.reshape(-1), np.empty(most + _RUN, np.uint64), 0
+    for first in range(0, len(flat), _RUN):
+        first, stop = np.uint64(first), np.uint64(min(first + _RUN, len(flat)))  # unsigned, to vectorise
+        found = np.int32(0)
+        for place in range(first, stop):
+            found = np.int32(found + (flat[place] != 0))
+        if count + found >= most:
+            return places[:0], False
+        for place in range(first, stop if found else first):
+            places[count] = place
+            count += flat[place] != 0
+    return places[:count], True
 
 
-@numba.njit(fastmath={"reassoc", "contract"})  # a sum may be reordered into vector lanes
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+@kernel
+def sparse_times(x: np.ndarray, factor: np.ndarray, most: int, out: np.ndarray) -> bool:
+    """Write x @ factor to `out`, and return True, if x has fewer than `most` non-zero entries."""
+    places, is_sparse = nonzero_places(x, most)
+    out[:] = 0
+    for place in places:
+        row, j = divmod(place, np.uint64(x.shape[1]))
+        entry = x[row, j]
+        for k in range(out.shape[1]):
+            out[row, k] += entry * factor[j, k]
+    return is_sparse
+
+
+@numba.njit(fastmath={"reassoc", "contract"}, _nrt=False)  # a sum may be reordered into vector lanes
+def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
     total = a.dtype.type(0)
-    for k in range(len(a)):
-        total += a[k] * b[k]
+    for k in range(a.shape[1]):
+        total += a[i, k] * b[j, k]
     return total
 
 
 @kernel
-def times_where(x: np.ndarray, factor: np.ndarray, mask: np.ndarray, out: np.ndarray) -> None:
-    """Write x @ factorᵀ to `out` wherever `mask` is not zero."""
-    for row in range(x.shape[0]):
-        for j in range(mask.shape[1]):
-            if mask[row, j] != 0:
-                out[row, j] = _dot(x[row], factor[j])
+def times_where(x: np.ndarray, factor: np.ndarray, mask: np.ndarray, most: int, out: np.ndarray) -> bool:
+    """The same for x @ factorᵀ wherever `mask` is not zero, with zeros elsewhere."""
+    places, is_sparse = nonzero_places(mask, most)
+    out[:] = 0
+    for place in places:
+        row, j = divmod(place, np.uint64(mask.shape[1]))
+        out[row, j] = _dot(x, row, factor, j)
+    return is_sparse

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.solvers.custom_op import Derivative
+from torchprox.solvers.custom_op import Derivative, is_eager
 from torchprox.solvers.first_order import first_order_only
 from torchprox.solvers.small_svd import tall_svd
 from torchprox.solvers.threshold import kept, nonzero
@@ -87,6 +87,13 @@ def threshold_singular_values(x: Tensor, lam: Tensor) -> Tensor:
     if x.shape[-2] < x.shape[-1]:
         return threshold_singular_values(x.mT, lam).mT
     return _SingularValues.apply(x, lam.expand(*x.shape[:-2], 1, 1))[0]
+
+
+def singular_values(x: Tensor) -> Tensor:
+    """Largest first, and without gradients. A traced graph shares this decomposition with the threshold's."""
+    if is_eager(x):
+        return torch.linalg.svdvals(x)
+    return tall_svd(x.detach().mT if x.shape[-2] < x.shape[-1] else x.detach())[1].sort(descending=True).values
 
 
 def threshold_eigenvalues(x: Tensor, lam: Tensor) -> Tensor:

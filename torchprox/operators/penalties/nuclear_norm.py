@@ -11,6 +11,7 @@ from torchprox.solvers.spectral import (
     above_rounding,
     positive_eigenvalues,
     psd_dimension,
+    singular_values,
     threshold_eigenvalues,
     threshold_singular_values,
 )
@@ -50,7 +51,7 @@ class NuclearNorm(Prox):
     def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
         if self.psd:
             return positive_eigenvalues(beta, lam)
-        return above_rounding(torch.linalg.svdvals(beta), lam[..., 0])
+        return above_rounding(singular_values(beta), lam[..., 0])
 
     def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
         if self.psd:

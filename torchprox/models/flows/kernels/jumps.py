@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from torchprox.models.flows.kernels.inner import inner_kernel
 from torchprox.models.flows.kernels.rates import MAX_STALLS, MOVING, RATE, Arcs, find_rates, new_room, next_threshold
-from torchprox.solvers.jit import kernel
+from torchprox.solvers.jit import inner_kernel, kernel
 from torchprox.solvers.normal_kernel import whiten
 
 _RIDGE = 1e-6  # keeps the regression defined where an edge was seldom observed

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprox.models.flows.kernels.inner import inner_kernel
-from torchprox.solvers.jit import kernel
+from torchprox.solvers.jit import inner_kernel, kernel
 
 _NEGLIGIBLE = 1e-10
 MAX_STALLS = 1000
