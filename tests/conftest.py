@@ -7,6 +7,7 @@ import torch
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that the operator harness runs on")
+    parser.addoption("--data", type=Path, help="a folder with the real flow networks, which are not distributed")
 
 
 @pytest.fixture
@@ -33,9 +34,5 @@ def float64():
 
 
 @pytest.fixture
-def real_data():
-    """The folder of real flow networks, which may not be redistributed with the project."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real flow networks are not beside the checkout")
-    return folder
+def real_data(request):
+    return request.config.getoption("--data") or pytest.skip("the real flow networks were not given with --data=FOLDER")

@@ -25,8 +25,9 @@ SETTINGS = {"chains": 2, "warmup": 30, "draws": 300, "seed": 0, "progress": Fals
 
 # No `if __name__ == "__main__"`, and a model that is a closure. Its chains are slow enough to need workers.
 SCRIPT = """
-import sys, time, pyro, pyro.distributions as dist, torch, torchprox as tp
+import signal, sys, time, pyro, pyro.distributions as dist, torch, torchprox as tp
 from torchprox.inference import pool
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with Ctrl-C ignored
 pool.cores = lambda: 2
 
 def make(pause):
@@ -155,6 +156,11 @@ def test_a_checkpoint_of_something_else_is_refused_and_left_alone(tmp_path):
         small_fit(checkpoint=tmp_path / "missing" / "run.npz")
 
 
+def test_warm_up_and_sampling_are_timed_apart_however_short_they_are():
+    seconds = small_fit().attrs["seconds"]
+    assert 0 < seconds["warmup"] < seconds["total"]
+
+
 def test_threads_give_the_same_draws():
     with ThreadPoolExecutor(2) as executor:
         assert_same_draws(small_fit(executor=executor), small_fit())
@@ -171,8 +177,8 @@ def test_a_broken_executor_gives_an_error_that_holds_the_finished_chains(monkeyp
 
     monkeypatch.setattr("torchprox.inference.worker.SEGMENT_SECONDS", 1e9)
     with pytest.raises(tp.SamplingError, match="worker died") as caught:
-        small_fit(executor=BreaksAfterOneCall())
-    assert torch.equal(caught.value.posterior["theta"], small_fit()["theta"][:1])
+        small_fit(executor=BreaksAfterOneCall(), warmup=0)
+    assert torch.equal(caught.value.posterior["theta"], small_fit(warmup=0)["theta"][:1])
 
 
 def test_dask_gives_the_same_draws_through_a_killed_worker_and_never_hangs(monkeypatch):

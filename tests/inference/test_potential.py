@@ -48,6 +48,28 @@ def test_every_tier_equals_pyros_potential(tier, chains):
         assert_close([each[-1] if chains else each for each in got], [value, gradient])
 
 
+def test_traced_draws_are_the_models_own_and_share_one_svd(monkeypatch):
+    made, trace = [], graphs.trace
+    monkeypatch.setattr(graphs, "trace", lambda *args: made.append(trace(*args)) or made[-1])
+    target = Target(busy_model, (torch.randn(6),), {})
+    record, z = Potential(target, 3).draws, 2 * torch.randn(3, len(target.centre))
+    record(z, traced=True)
+    expected = [target.draw(row) for row in -z]
+    monkeypatch.setattr(target, "model", None)  # from here on, only the trace can answer
+    assert_close(record(-z, traced=True), {key: torch.stack([row[key] for row in expected]) for key in expected[0]})
+    assert [node.target for node in made[0].graph.nodes].count(torch.ops.torchprox.tall_svd.default) == 1
+
+
+def test_a_support_that_is_worked_out_in_python_is_not_frozen_by_a_trace():
+    class Reading(tp.L1):
+        def _support(self, beta, lam):
+            return beta > 0 if beta.sum() > 50 else beta < 0
+
+    prior = tp.ProximalPrior(Reading(), normal(2, 1.0), 1.0)
+    record = Potential(Target(lambda: prior("x"), (), {}), 2).draws
+    assert record(torch.tensor([[99.0, -1], [1, -1]]), traced=True)["support/x"].tolist() == [[1, 0], [0, 1]]
+
+
 def branch(x):
     return x if x.sum() > 50 else -x
 

@@ -25,5 +25,11 @@ def test_values_and_gradients(shape, dtype, tolerance, scale, lam):
     assert_close(*gradients, atol=10 * tolerance, rtol=0)
 
 
+def test_a_matrix_gets_the_same_bits_whatever_its_neighbours_are():
+    batch = torch.randn(20, 7, 5)
+    others = torch.cat([batch[:1], torch.eye(7, 5).expand(19, 7, 5)])
+    assert all(torch.equal(a[0], b[0]) for a, b in zip(tall_svd(batch), tall_svd(others), strict=True))
+
+
 def test_the_op_is_registered_properly():
     assert set(torch.library.opcheck(tall_svd.op, (torch.randn(20, 4, 3),)).values()) == {"SUCCESS"}

@@ -78,7 +78,7 @@ class Task:
         forget_warm_starts()
 
     def run(self, chains: range, state: State | None, iteration: int) -> Segment:
-        """Advance from `iteration` by whole blocks, at least one, for about `SEGMENT_SECONDS` or to the end of warm-up."""
+        """Advance from `iteration` by one block or more, for about `SEGMENT_SECONDS` or to the end of warm-up."""
         with _turn, self._settings(), private_stream(0), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("default")
             sampler = self.prepared()

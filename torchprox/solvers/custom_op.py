@@ -64,7 +64,7 @@ def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., A
 
 @functools.cache
 def bare(op: Any) -> Any:
-    """A twin of one of our ops for compiled graphs, without the wrappers for autograd and checks that slow each call."""
+    """A twin of one of our ops for compiled graphs, without the wrappers for autograd that slow each call."""
     name = f"torchprox::{op._opname}_bare"
     torch.library.define(name, str(op._schema).removeprefix(op._schema.name))
     torch.library.impl(name, "default", FUNCTIONS[op])

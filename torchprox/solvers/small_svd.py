@@ -1,5 +1,6 @@
 """The thin SVD as a custom op, which is several times faster than torch's on a batch of small matrices."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +29,8 @@ def tall_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     from torchprox.solvers.lanes import LANES
     from torchprox.solvers.small_svd_kernel import svd_blocks
 
-    factors = _empty_factors(x)
-    arrays = [each.flatten(0, x.dim() - 3).numpy() for each in (x.detach().contiguous(), *factors)]
-    over_rows(svd_blocks, -(-count // LANES), rows * columns**2, *arrays)
-    return factors
+    matrices, batch = x.contiguous().numpy(force=True).reshape(count, rows, columns), x.shape[:-2]
+    factors = [np.empty((count, *shape), matrices.dtype) for shape in ((rows, columns), (columns,), (columns, columns))]
+    over_rows(svd_blocks, -(-count // LANES), rows * columns**2, matrices, *factors)
+    u, values, vh = (torch.from_numpy(each.reshape(*batch, *each.shape[1:])) for each in factors)
+    return u, values, vh

@@ -29,9 +29,24 @@ def _rounds(columns: int) -> np.ndarray:
 
 
 @inner_kernel
-def _round(stack: np.ndarray, pairs: np.ndarray, rows: int, height: int, work: np.ndarray, eps: float) -> bool:
-    """Make each pair of columns orthogonal; return whether any was not."""
-    count = len(pairs)
+def _choose_angles(work: np.ndarray, eps: float) -> bool:
+    """Fill in the cosines and sines from the products; return whether any pair needs turning."""
+    one, turned = eps / eps, False
+    for i in range(work.shape[1]):
+        pp, qq, pq = work[_PP, i], work[_QQ, i], work[_PQ, i]
+        needed = (pq * pq > eps * eps * pp * qq) & (min(pp, qq) > eps * eps * np.float32(1 / 64))
+        gap, twice = qq - pp, pq + pq
+        tan = twice / (gap + np.copysign(np.sqrt(gap * gap + twice * twice), gap)) if needed else one - one
+        work[_COS, i] = one / np.sqrt(one + tan * tan)
+        work[_SIN, i] = tan * work[_COS, i]
+        turned |= needed
+    return turned
+
+
+@inner_kernel
+def _round(stack: np.ndarray, pairs: np.ndarray, rows: int, work: np.ndarray, eps: float) -> bool:
+    """Make each pair of columns orthogonal over their first `rows` entries; return whether any was not."""
+    count, height = len(pairs), stack.shape[1]
     for k in range(count):
         p, q = pairs[k, 0] * height, pairs[k, 1] * height
         x, y = load(stack, p), load(stack, q)
@@ -42,23 +57,16 @@ def _round(stack: np.ndarray, pairs: np.ndarray, rows: int, height: int, work: n
         store(work, _PP * count + k, pp)
         store(work, _QQ * count + k, qq)
         store(work, _PQ * count + k, pq)
-    one, turned = eps / eps, False
-    for i in range(work.shape[1]):
-        pp_, qq_, pq_ = work[_PP, i], work[_QQ, i], work[_PQ, i]
-        needed = (pq_ * pq_ > eps * eps * pp_ * qq_) & (min(pp_, qq_) > eps * eps * np.float32(1 / 64))
-        gap, twice = qq_ - pp_, pq_ + pq_
-        tan = twice / (gap + np.copysign(np.sqrt(gap * gap + twice * twice), gap)) if needed else one - one
-        work[_COS, i] = one / np.sqrt(one + tan * tan)
-        work[_SIN, i] = tan * work[_COS, i]
-        turned |= needed
-    for k in range(count if turned else 0):
+    if not _choose_angles(work, eps):
+        return False
+    for k in range(count):
         p, q = pairs[k, 0] * height, pairs[k, 1] * height
         cos, sin = load(work, _COS * count + k), load(work, _SIN * count + k)
         for i in range(height):
             x, y = load(stack, p + i), load(stack, q + i)
             store(stack, p + i, cos * x - sin * y)
             store(stack, q + i, sin * x + cos * y)
-    return turned
+    return True
 
 
 @kernel
@@ -84,7 +92,7 @@ def svd_blocks(first: int, stop: int, x: np.ndarray, u: np.ndarray, values: np.n
         for _ in range(_SWEEPS):
             turned = False
             for turn in range(len(rounds)):
-                turned |= _round(stack, rounds[turn], rows, rows + columns, work, eps)
+                turned |= _round(stack, rounds[turn], rows, work, eps)
             if not turned:
                 break
         for lane in range(lanes):

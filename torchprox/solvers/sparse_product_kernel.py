@@ -12,8 +12,8 @@ _RUN = 32
 def nonzero_places(x: np.ndarray, most: int) -> tuple[np.ndarray, bool]:
     """The flat positions of the entries that are not zero, and whether there are fewer than `most` of them."""
     flat, places, count = x.reshape(-1), np.empty(most + _RUN, np.uint64), 0
-    for first in range(0, len(flat), _RUN):
-        first, stop = np.uint64(first), np.uint64(min(first + _RUN, len(flat)))  # unsigned, to vectorise
+    for start in range(0, len(flat), _RUN):
+        first, stop = np.uint64(start), np.uint64(min(start + _RUN, len(flat)))  # unsigned, to vectorise
         found = np.int32(0)
         for place in range(first, stop):
             found = np.int32(found + (flat[place] != 0))

@@ -50,7 +50,7 @@ class _SingularValues(_Spectral):
         sums = values[..., :, None] + values[..., None, :]
         skew_gain = torch.where(lam == 0, 1.0, (shrunk[..., :, None] + shrunk[..., None, :]) / nonzero(sums))
         outside_gain = skew_gain.diagonal(dim1=-2, dim2=-1)[..., None, :]
-        right = grad @ vh.mT
+        right = grad @ vh.mT.contiguous()  # BLAS is three times slower on a small transposed factor
         rotated = u.mT @ right
         inside = (
             _divided_differences(values, shrunk, on) * (rotated + rotated.mT) + skew_gain * (rotated - rotated.mT)
