@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.flows.small import chain_at, prior_draws, small_data
-from torchprox.models.flows import FlowFactors
+from torchprox.models.flows import FlowFactors, feasible
 
 
 def statistics(chain):
@@ -59,20 +59,27 @@ def z_scores(prior, move, replicates, repeats):
         ("proximal", "redraw_loadings", 4),
         ("proximal", "redraw_noise", 1),
         ("proximal", "rescale", 4),
-        ("proximal", "shear", 1),
+        ("proximal", "shear", 3),
         ("proximal", "switch", 10),
         ("horseshoe", "sweep", 1),
         ("group_horseshoe", "sweep", 1),
     ],
 )
 def test_a_move_keeps_the_posterior(prior, move, repeats):
-    # Of about 100 scores in all, one beyond 4 has a chance under 1%.
+    # Of about 150 scores in all, one beyond 4 has a chance of 1%.
     assert np.abs(z_scores(prior, lambda chain: getattr(chain, move)(), 1500, repeats)).max() < 4
 
 
-def test_the_check_sees_a_jacobian_that_is_off_by_one(monkeypatch):
-    from torchprox.models.flows import feasible
+@pytest.mark.parametrize("kept", ["jumps", "handovers"])
+def test_a_metropolis_move_on_the_factors_keeps_the_posterior_alone(kept, monkeypatch):
+    """The Gibbs steps that follow it in a sweep would repair most of the damage done by a wrong ratio."""
+    for name in {"jumps", "handovers", "lines", "paths"} - {kept}:
+        monkeypatch.setattr(feasible, f"sweep_{name}", lambda *args: 0)
+    monkeypatch.setattr(feasible, f"_{kept.upper()}", 30)
+    assert np.abs(z_scores("proximal", lambda chain: chain.redraw_factors(), 1500, 1)).max() < 4
 
+
+def test_the_check_sees_a_jacobian_that_is_off_by_one(monkeypatch):
     right = feasible.dimension
     monkeypatch.setattr(feasible, "dimension", lambda *args: right(*args) + 1)
     assert np.abs(z_scores("proximal", lambda chain: chain.rescale(), 500, 4)).max() > 4

@@ -11,6 +11,7 @@ from torchprox.models.flows import FlowFactors, simulate_flows
 from torchprox.models.flows.kernels.jumps import sweep_jumps
 from torchprox.models.flows.kernels.lines import sweep_lines
 from torchprox.models.flows.kernels.nuts import potential
+from torchprox.models.flows.kernels.trials import new_trial
 from torchprox.models.flows.loadings import CHANCE_ON, Loadings
 from torchprox.models.flows.model import PRIORS
 from torchprox.solvers.normal_kernel import log_mass, truncated_normal
@@ -79,8 +80,8 @@ def test_walking_from_threshold_to_threshold_ends_at_the_prox(lam, node_weight):
     latent, flows = (np.array(each) for each in zip(*factors, strict=True))
     position, side = prior.positions(latent, flows)
     pull, gram = rng.normal(size=(m, 2)), np.tile([[1.0, 0.5], [0.5, 1.0]], (m, 1, 1))
-    before = latent.copy()
-    assert not sweep_jumps(rng, prior.arcs, rng.choice(m, 1000), latent, cost, position, side, flows, pull, gram)
+    before, trial = latent.copy(), new_trial(cost, position, side, flows)
+    assert not sweep_jumps(rng, prior.arcs, rng.choice(m, 1000), latent, trial, pull, gram)
     for k in range(2):
         lines, likelihood = rng.choice(len(cost), 1000), (rng.normal(size=len(cost)), np.ones(len(cost)))
         assert not sweep_lines(

@@ -14,7 +14,7 @@ from torchprox.models.flows.factors import Factor, FactorPrior
 from torchprox.models.flows.loadings import CHANCE_ON, Loadings
 from torchprox.models.flows.observations import Observations
 
-_SHEARS_A_FACTOR = 4
+_SHEARS_A_FACTOR = 8
 
 
 @dataclasses.dataclass
@@ -86,47 +86,57 @@ class Chain:
     def shear(self) -> None:
         """Turn the factors' basis, in a few random planes."""
         count, residual = len(self.factors), self._residual()
-        strengths = np.square(self.observations.values[:, : self.prior.m] / self.noise).sum(0)
         for _ in range(_SHEARS_A_FACTOR * count if count > 1 else 0):
             taker, offset = int(self.rng.integers(count)), int(self.rng.integers(1, count))
-            self._shear(taker, (taker + offset) % count, 0.95 * strengths / (strengths + 1000), residual)
+            self._shear(taker, (taker + offset) % count, residual)
 
-    def _shear(self, taker: int, giver: int, chances: np.ndarray, residual: np.ndarray) -> None:
+    def _shear(self, taker: int, giver: int, residual: np.ndarray) -> None:
         """Add a little of the giver's flows to the taker's, and take the taker's loadings off the giver's.
 
-        The likelihood sees this only where a zero gets in the way. So edges on which the taker is zero
-        are held, with these chances, and there the giver's own flow makes up what it can.
+        The likelihood sees this only where a zero keeps the taker from following, and there the giver's
+        own flow makes up what it can. As in a leapfrog step, the taker moves in two halves and the giver
+        between them, by what depends only on that halfway state. So −amount undoes the move, and it keeps volume.
         """
-        m, seen, rng = self.prior.m, self.observations, self.rng
+        m, seen, rng, shifted = self.prior.m, self.observations, self.rng, self.prior.shifted
         old, old_giver, old_raw = self.factors[taker], self.factors[giver], self.raw[giver]
-        loading, reach = np.maximum(self.raw[taker], 0.0), 2 * 50 ** rng.random()
-        held = (old.flows[:m] == 0) & (rng.random(m) < chances)
+        loading, reach = np.maximum(self.raw[taker], 0.0), 1.5 * 10 ** rng.random()
 
-        def spread(giving: Factor) -> float:
-            return reach / (1 + math.sqrt((loading @ loading) * (giving.flows[:m] @ giving.flows[:m])) / self.noise)
+        def tuning(giving: Factor, raw: np.ndarray) -> tuple[float, float]:
+            """The chance of trying, and the amount's spread. The more alike the loadings, the longer the ridge."""
+            row, size = np.maximum(raw, 0.0), loading @ loading
+            sine = math.sqrt(max(1 - (row @ loading) ** 2 / (size * (row @ row)), 1e-4))
+            firmness = sine * math.sqrt(size * (giving.flows[:m] @ giving.flows[:m])) / self.noise
+            return min(0.15 / sine, 1.0), reach / (1 + firmness)
 
-        def log_proposal(taking: Factor, giving: Factor) -> float:
-            choice = np.log1p(-chances[(taking.flows[:m] == 0) & ~held]).sum()
-            return choice - math.log(spread(giving)) - 0.5 * (amount / spread(giving)) ** 2
+        def log_proposal(chance: float, spread: float) -> float:
+            return math.log(chance / spread) - 0.5 * (amount / spread) ** 2
 
-        amount = spread(old_giver) * rng.standard_normal()
-        raw, halfway = old_raw - amount * loading, np.maximum(old_raw - 0.5 * amount * loading, 0.0)
-        log_stretch = amount * (halfway @ loading) / (halfway @ halfway + 1e-300)
-        if raw.max() <= 0 or abs(log_stretch) > 5:
+        chance, spread = tuning(old_giver, old_raw)
+        if rng.random() > chance:
             return
-        # Half of the stretch comes before the transfer and half after, so that −amount undoes the move.
-        stretch = math.expm1(0.5 * log_stretch) * held
-        middle = self.prior.shifted(old_giver, stretch * old_giver.latent[:m])
-        new = self.prior.shifted(old, amount * middle.flows[:m] * ~held)
-        new_giver = self.prior.shifted(middle, stretch * middle.latent[:m])
-        if new.flows[:m][held].any():
+        amount = spread * rng.standard_normal()
+        raw = old_raw - amount * loading
+        if raw.max() <= 0:
             return
-        loadings = np.array([loading, np.maximum(raw, 0.0), -np.maximum(old_raw, 0.0)])
+        # The giver's loadings before, halfway and after, and at each its least-squares flows given the taker's.
+        rows = np.maximum([old_raw, 0.5 * (old_raw + raw), raw], 0.0)
+        pair = np.array([old.flows, old_giver.flows])[:, : seen.columns]
+        norms, overlaps = np.square(rows) @ seen.seen, (rows * loading) @ seen.seen
+        pulls = rows @ residual + overlaps * pair[0] + ((rows * rows[0]) @ seen.seen) * pair[1]
+
+        def best(stage: int, taking: Factor) -> np.ndarray:
+            return (pulls[stage, :m] - overlaps[stage, :m] * taking.flows[:m]) / (norms[stage, :m] + self.noise**2)
+
+        halfway = shifted(old, 0.5 * amount * old_giver.flows[:m])
+        step = 0.5 * amount * best(1, halfway)
+        new_giver = shifted(old_giver, best(2, shifted(halfway, step)) - best(0, shifted(halfway, -step)))
+        new = shifted(halfway, 0.5 * amount * new_giver.flows[:m])
+
         flows = np.array([new.flows - old.flows, new_giver.flows, old_giver.flows])
-        change = seen.seen * (loadings.T @ flows[:, : seen.columns])
+        change = seen.seen * (np.array([loading, rows[2], -rows[0]]).T @ flows[:, : seen.columns])
         log_ratio = self._log_prior(new, raw) + self.prior.log_prior(new_giver.latent, self.shared)
         log_ratio -= self._log_prior(old, old_raw) + self.prior.log_prior(old_giver.latent, self.shared)
-        log_ratio += log_proposal(new, new_giver) - log_proposal(old, old_giver) + log_stretch * held.sum()
+        log_ratio += log_proposal(*tuning(new_giver, raw)) - log_proposal(chance, spread)
         if self._accepts(log_ratio + self._gain(residual, change)):
             self.factors[taker], self.factors[giver], self.raw[giver] = new, new_giver, raw
             residual -= change

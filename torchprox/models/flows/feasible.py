@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from torchprox.models.flows.factors import Factor, FactorPrior
+from torchprox.models.flows.kernels.handovers import sweep_handovers
 from torchprox.models.flows.kernels.jumps import sweep_jumps
 from torchprox.models.flows.kernels.lines import sweep_lines
 from torchprox.models.flows.kernels.paths import sweep_paths
 from torchprox.models.flows.kernels.rates import dimension
+from torchprox.models.flows.kernels.trials import new_trial
 from torchprox.operators.graph import Graph
 from torchprox.operators.structured.feasible_flow import FeasibleFlow
 from torchprox.priors import ProximalPrior
 from torchprox.solvers.flow_kernel import new_work, solve_row
 
-_JUMPS = 2
+_JUMPS, _HANDOVERS = 2, 2  # tries an edge
 _PATH_SWEEPS = 3
 
 
@@ -82,7 +84,10 @@ class FeasibleFactors(FactorPrior):
         weights = np.concatenate([strengths, at_nodes]) + 0.5 * strengths.mean()
         edges = rng.choice(m, _JUMPS * m, p=weights[:m] / weights[:m].sum())
         all_lines = rng.choice(len(costs), (len(factors), len(costs) // 3 + 1), p=weights / weights.sum())
-        self.failures += sweep_jumps(rng, self.arcs, edges, latent, costs, position, side, flows, pull, gram)
+        trial = new_trial(costs, position, side, flows)
+        self.failures += sweep_jumps(rng, self.arcs, edges, latent, trial, pull, gram)
+        firsts = rng.integers(m, size=_HANDOVERS * m)
+        self.failures += sweep_handovers(rng, self.arcs, firsts, latent, trial, pull, gram)
 
         # A Cauchy variable is normal given a gamma precision, and then every conditional below is Gaussian in pieces.
         base = rng.standard_exponential(beta.shape) * 2 / (1 + beta**2)
