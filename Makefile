@@ -5,6 +5,10 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # Passed on to the benchmarks, as in: make bench ARGS="speed --device cuda"
 ARGS ?=
 
+# Compiling every module of the development tools takes over a minute, so they are compiled as they are imported.
+unexport PYTHONDONTWRITEBYTECODE
+$(VENV)/.dev: PIP += --no-compile
+
 .PHONY: demo test lint docs calibration bench bench-quick package
 
 demo: $(VENV)/.package

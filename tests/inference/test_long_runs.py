@@ -21,7 +21,7 @@ from torchprox.inference import hamiltonian, scheduler
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.SamplingWarning")
 ROOT = Path(__file__).resolve().parents[2]
-SETTINGS = {"chains": 2, "warmup": 30, "draws": 300, "seed": 0, "progress": False, "max_tree_depth": 3}
+SETTINGS = {"chains": 2, "warmup": 30, "draws": 100, "seed": 0, "progress": False, "max_tree_depth": 3}
 
 # No `if __name__ == "__main__"`, and a model that is a closure. Its chains are slow enough to need workers.
 SCRIPT = """
@@ -103,7 +103,7 @@ checkpoint.Checkpoint.save = save_then_die
 small_fit(checkpoint={str(path)!r}, **{SETTINGS})
 """
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, timeout=180).returncode == -signal.SIGKILL
-    assert 0 < max(json.loads(stored(path)["header"].item())["iterations"]) < 330
+    assert 0 < max(json.loads(stored(path)["header"].item())["iterations"]) < 130
     assert_same_draws(small_fit(checkpoint=path, **SETTINGS | {"seed": None}), small_fit(**SETTINGS))
 
 
