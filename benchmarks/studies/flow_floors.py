@@ -11,7 +11,7 @@ def run(options):
         return []
     rows = []
     for floor, lam in SETTINGS[:1] if options.quick else SETTINGS:
-        posterior = fit(FlowFactors(noise_floor=floor, lam=lam), data, options, chains=2, warmup=70, draws=40)
+        posterior = fit(FlowFactors(noise_floor=floor, lam=lam), data, options, chains=2, draws=400)
         rows.append(
             {
                 "noise floor": f"{floor:g}",

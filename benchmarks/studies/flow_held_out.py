@@ -26,7 +26,7 @@ def run(options):
         if (data := real_network(options, name)) is None:
             continue
         seen, hidden = split(data)
-        posterior = fit(FlowFactors(), seen, options, chains=2, warmup=50, draws=100)
+        posterior = fit(FlowFactors(), seen, options, chains=2)
         rank, band = posterior.modal_count, posterior.fitted(predictive=True)
         baseline = truncated_svd(seen.values, rank)
         freedom = (~np.isnan(seen.values)).sum() - rank * (sum(data.values.shape) - rank)

@@ -24,8 +24,8 @@ def run(options):
     for name, data in networks.items():
         for prior in () if data is None else ("proximal", "horseshoe", "group_horseshoe"):
             seen, hidden = split(data)
-            posterior = fit(FlowFactors(prior=prior), seen, options, chains=2, warmup=80, draws=60)
-            draws = posterior["factors"][:, ::5, : posterior.modal_count].flatten(0, 2).double().numpy()
+            posterior = fit(FlowFactors(prior=prior), seen, options, chains=2, draws=600)
+            draws = posterior["factors"][:, ::20, : posterior.modal_count].flatten(0, 2).double().numpy()
             exact, resolved = (
                 np.mean([structure(flows, data, least) for flows in draws if flows.any()], 0)
                 for least in (0.0, posterior["noise"].mean().item() / np.sqrt(len(data.times)))
