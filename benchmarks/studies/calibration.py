@@ -18,9 +18,10 @@ import torchprox as tp
 
 NOISE, DRAWS, BINS = 0.7, 39, 10
 LEVEL = 0.01  # the chance that a right sampler fails anywhere in the study
+# Thinned until a chain's draws are nearly independent: correlated ones pile the ranks up at both ends.
 SAMPLERS = {
     "nuts": {"chains": 1, "warmup": 150, "draws": DRAWS, "thin": 4},
-    "batched": {"chains": 8, "warmup": 120, "draws": 5, "thin": 6},
+    "batched": {"chains": 8, "warmup": 120, "draws": 5, "thin": 40},
 }
 # The operator, the shape of θ, and λ; None is the deformation prior.
 PRIORS = {
@@ -82,10 +83,10 @@ def plot(results, replicates, path):
         axes.axhspan(*stats.binom(replicates, 1 / BINS).interval(0.99), color="0.88", zorder=0)
         axes.set(xticks=[], ylim=(0, None))
     for axes, name in zip(grid[0], names, strict=True):
-        axes.set_title(name, fontsize=10)
+        axes.set_title(name.replace(", ", ",\n"), fontsize=10)
     for axes, quantity in zip(grid[:, 0], QUANTITIES, strict=True):
         axes.set_ylabel(quantity)
-    grid[0, 0].legend(fontsize=7, loc="lower center", ncols=2, frameon=False)
+    grid[0, 0].legend(fontsize=8, loc="lower center", frameon=False)
     figure.supxlabel("rank of the true value among the posterior draws; the band holds 99% of a right sampler's bins")
     figure.savefig(path, dpi=90)
 
