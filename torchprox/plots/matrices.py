@@ -62,7 +62,7 @@ def envelope_regression(posterior: Posterior) -> Figure:
     theta, (predictors, responses) = result._pooled("theta").mean(0).numpy(), result.attrs["labels"]["theta"]
     figure = new_figure(12, 4.5)
     left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 2, 1])
-    figure.colorbar(draw_matrix(left, theta.T, [responses, predictors], "coefficients", abs(theta).max() or 1))
+    figure.colorbar(draw_matrix(left, theta.T, [responses, predictors], "coefficients", float(abs(theta).max()) or 1))
     left.set(xlabel="predictor", ylabel="response")
     projection = result._pooled("projection").mean(0)
     figure.colorbar(draw_matrix(middle, projection, [responses] * 2, "projection onto the envelope", 1))
