@@ -9,7 +9,7 @@ ARGS ?=
 unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.dev: PIP += --no-compile
 
-.PHONY: demo test lint docs calibration bench bench-quick package
+.PHONY: demo test test-long lint docs calibration bench bench-quick package
 
 demo: $(VENV)/.package
 	$(BIN)/torchprox demo
@@ -18,7 +18,10 @@ demo: $(VENV)/.package
 test: export NUMBA_BOUNDSCHECK := 1
 test: export NUMBA_CACHE_DIR := $(abspath $(VENV))/numba-checked
 test: lint docs
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m "not long"
+
+test-long: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

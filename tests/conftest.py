@@ -1,8 +1,12 @@
+import gc
 from pathlib import Path
 
 import pyro
 import pytest
 import torch
+
+# Compiling kernels and graphs makes so many objects that the default threshold costs a tenth of the time.
+gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):

@@ -34,7 +34,14 @@ def assert_matches_importance_sampling(post, op, y, noise):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(("solver", "draws"), [("exact", 600), ("admm", 300), ("cvxpylayers", 200)])
+@pytest.mark.parametrize(
+    ("solver", "draws"),
+    [
+        ("exact", 600),
+        pytest.param("admm", 300, marks=pytest.mark.long),
+        pytest.param("cvxpylayers", 200, marks=pytest.mark.long),
+    ],
+)
 def test_a_flow_posterior_is_the_same_whichever_solver_runs(solver, draws):
     y, options = torch.tensor([2.0, 1.5, -0.3]), {"chains": 1, "warmup": 50, "seed": 0, "progress": False}
     post = tp.fit(observed(tp.FeasibleFlow(TRIANGLE, solver=solver), y, 1.0), draws=draws, max_tree_depth=3, **options)
