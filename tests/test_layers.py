@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1] / "torchprox"
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py")}
 OF_NAMED_TUPLES = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
-HOMES_OF_OTHERS_PRIVATE_NAMES = {"torch_private.py", "pyro_internals.py", "dask_internals.py"}
+HOMES_OF_OTHERS_PRIVATE_NAMES = {"torch_private.py", "pyro_internals.py", "dask_internals.py", "numba_internals.py"}
 
 
 def is_private(name):

@@ -13,6 +13,10 @@ from typing import Any
 import numba
 import torch
 
+from torchprox.solvers.native.numba_internals import watch_imports
+
+watch_imports()
+
 # Waking a thread costs about as much as this many elementary steps of a kernel.
 _WORK_PER_THREAD = 20_000
 _SLICES_PER_THREAD = 4
