@@ -21,6 +21,8 @@ X = pd.DataFrame(_noise((14, 3)).round(2), columns=["dose", "NA", "σ"], index=l
 Y = (1 + 2 * X["dose"] + _noise(14)).round(2)
 SERIES = pd.Series((np.repeat([0, 3], 6) + _noise(12) / 2).round(2), range(2001, 2013), name="level")
 DATED = SERIES.set_axis(pd.date_range("2020-01-01", periods=12, tz="UTC")).mask(np.arange(12) == 3)
+SKIPPING = SERIES.drop([2003, 2004, 2009])
+OFF_GRID = SERIES.set_axis(np.pi * np.arange(12) ** 0.5)
 PANEL = pd.DataFrame((np.outer(_noise(8), [2, -1, 1.5, 1, 2]) + _noise((8, 5)) / 2).round(2), columns=list("vwxyz"))
 GAPPY = PANEL.mask(np.eye(8, 5, dtype=bool))
 RESPONSES = pd.DataFrame(
@@ -50,6 +52,12 @@ def own_model(x, y):
 def set_model(y):
     theta = tp.ProximalPrior(tp.Distance(tp.Affine(torch.ones(1, 3), 1.0)), normal(3), 0.7)("theta")
     pyro.sample("y", dist.Normal(theta, 0.5).to_event(1), obs=y)
+
+
+def masked_model(x, y):
+    theta = tp.ProximalPrior(tp.L1(), normal(3, scale=2.0), dist.Exponential(1.0))("theta")
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(x @ theta, 1.0), obs=y, obs_mask=torch.arange(len(y)) % 4 > 0)
 
 
 def _bands(post, *x, noise=True):
@@ -146,6 +154,7 @@ RUNS = {
     "nuts-bayes-factor": _short(lambda: set_model, (torch.tensor([0.9, 0.5, 0.4]),),
                                 lambda post: {"bayes_factor": tp.bayes_factor(post, "theta")}, **_NUTS),
     "batched": _short(lambda: own_model, _OWN, warming=True, sampler="batched", chains=8),
+    "obs-mask": _short(lambda: masked_model, _OWN, max_tree_depth=3),
     "regression": _gibbs(models.SparseRegression, (X, Y), _regression, plots.sparse_regression, block=500),
     "regression-logistic": _gibbs(lambda: models.SparseRegression(family="logistic"), (X, 1.0 * (Y > 1)), _regression),
     "regression-bare": _gibbs(lambda: models.SparseRegression(None, 1.0, False), (X.to_numpy(), Y.to_numpy()),
@@ -157,6 +166,8 @@ RUNS = {
                                      sampler="gibbs"),
     "change-points": _gibbs(models.ChangePoints, (SERIES,), _series, plots.change_points),
     "change-points-linear": _gibbs(lambda: models.ChangePoints(1, noise=0.5), (DATED,), _series),
+    "change-points-skipping": _gibbs(models.ChangePoints, (SKIPPING[::-1],), _series),
+    "change-points-off-grid": _gibbs(lambda: models.ChangePoints(1), (OFF_GRID,), _series),
     "change-points-batched": _short(lambda: models.ChangePoints(0), (SERIES.to_numpy(),), _series, **_BATCHED),
     "low-rank": _gibbs(models.LowRankMatrix, (GAPPY,), _matrix, plots.low_rank_matrix),
     "low-rank-given": _gibbs(lambda: models.LowRankMatrix(2, noise=0.5), (PANEL.to_numpy(),), _matrix),

@@ -87,7 +87,7 @@ def fit(
     options: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "ess": ess}
     options |= {"init": init, "keep": keep, "executor": executor, "progress": progress, "checkpoint": checkpoint}
     options |= {"target_accept": target_accept, "max_tree_depth": max_tree_depth, "compile": compile}
-    problem = resumed(bound(model, args, kwargs), checkpoint)
+    problem = resumed(bound(model, args, kwargs), checkpoint, init)
     return announce(sample(problem, sampler=sampler, seed=seed, log_likelihood=log_likelihood, **options))
 
 

@@ -15,10 +15,12 @@ class Problem:
     Attributes:
         data: The arguments that it was bound to. A checkpoint knows its run by them.
         device: Where it runs, or None until that has been found out.
+        keeps_idle: Whether masked latent entries that nothing depends on are sampled too, as in some checkpoints.
     """
 
     data: tuple[Any, ...] = ()
     device: torch.device | None = None
+    keeps_idle = False
 
     def __call__(self) -> Any:
         raise NotImplementedError

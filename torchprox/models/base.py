@@ -164,7 +164,7 @@ class Model(Generic[P, Result]):
         altered, options = self._is_altered(), dict(options)
         if not altered:
             problem.sampler_for = self._sampler
-            problem = resumed(problem, options.get("checkpoint"))
+            problem = resumed(problem, options.get("checkpoint"), options.get("init"))
             options |= {"judged": problem.judged, "log_likelihood": False}  # the result computes those when asked
             if options.get("sampler", "gibbs") == "gibbs" and (own := problem.own_sampler()) is not None:
                 options["sampler"] = own  # which finds the same start for itself

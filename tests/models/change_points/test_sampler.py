@@ -1,7 +1,6 @@
 """The sampler of `ChangePoints` against dense linear algebra and the model's Pyro statement."""
 
 import numpy as np
-import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
@@ -68,7 +67,7 @@ def knots(level, order):
 def test_the_posterior_is_the_pyro_models(order, settings):
     def statistics(v):
         scalars = [v["noise"].log(), v["level_lam"].log(), v["autocorrelation"], v["outlier_rate"]]
-        betas = [] if order == "auto" else [v["level_beta"][2:].abs().mean()]
+        betas = [] if order == "auto" else [v["increments_beta"][2:].abs().mean()]
         return [*v["level"], *knots(v["level"], order), *scalars, *betas]
 
     data = [[0.1, -0.9, 0.5, np.nan, np.nan, 2.6, 1.2, 2.0]]
@@ -81,7 +80,9 @@ def test_a_spike_is_shared_between_outliers_and_jumps_as_in_the_pyro_model():
     def statistics(v):
         return [*knots(v["level"], 0)[1:4], v["outlier_rate"], v["level"][2]]
 
-    wide = {"level_beta": dist.Normal(torch.tensor([0.5, 0, 1, 0, -1]), torch.tensor([1, 1.5, 3, 1.5, 3])).to_event(1)}
+    wide = {
+        "increments_beta": dist.Normal(torch.tensor([0.5, 0, 1, 0, -1]), torch.tensor([1, 1.5, 3, 1.5, 3])).to_event(1)
+    }
     assert_same_posterior(
         tp.models.ChangePoints(noise=0.42), [[0.0, 0.2, 2.5, 2.4, 0.1]], statistics, 1_000_000, 2000, wide
     )
@@ -104,7 +105,7 @@ def test_counts_are_those_of_the_rounded_model():
         tp.models.ChangePoints(counts=True, autocorrelated=False, outliers=False),
     )
     problem = model.bind_data(y)
-    level, noise = problem.prior.sample(200_000), problem.noise.sample((200_000, 1))
+    level, noise = problem.prior.sample(200_000).cumsum(-1), problem.noise.sample((200_000, 1))
     low, high = (dist.Normal(level, noise).cdf(bound) for bound in counts.bounds(y))
     weights = (high - low).prod(1) / (high - low).prod(1).sum()
     exact = weights @ level
@@ -118,16 +119,3 @@ def test_autocorrelated_counts_agree_with_their_pyro_statement():
         return [*v["level"], v["autocorrelation"], v["noise"].log()]
 
     assert_same_posterior(tp.models.ChangePoints(counts=True), [[0.0, 0, 1, np.nan, 4, 3]], statistics, 400_000, 2000)
-
-
-@pytest.mark.parametrize("order", [0, 1])
-def test_the_level_is_the_map_of_its_beta_and_can_start_a_chain(order):
-    rng = np.random.default_rng(0)
-    y, model = pd.Series(rng.normal(size=40).cumsum(), np.sort(rng.random(40))), tp.models.ChangePoints(order)
-    post, prox = model.fit(y, chains=2, warmup=30, draws=50, **QUIET), model.bind_data(y).prior.prox
-    beta, lam = post["level_beta"], post["level_lam"]
-    torch.testing.assert_close(post["level"], prox(beta, lam))
-    torch.testing.assert_close(prox(prox.preimage(post["level"], lam), lam), post["level"])
-    assert torch.equal(post.support("level"), prox.support(beta, lam))
-    assert torch.equal(post.dimension("level"), prox.dimension(beta, lam))
-    assert model.fit(y, init={"level": post["level"][0, 0]}, warmup=0, draws=4, **QUIET)["level"].isfinite().all()

@@ -55,13 +55,11 @@ def test_the_grid_may_be_finer_than_any_gap():
     assert read_timeline(pd.Index([0, 4, 10, 14])).places.tolist() == [0, 2, 5, 7]
 
 
-def test_times_on_no_grid_are_kept_unless_they_are_to_be_rounded():
+def test_times_on_no_grid_are_kept():
     times = np.sort(np.random.default_rng(0).random(50))
     _, places, steps = read_timeline(pd.Index(times))
     assert places.tolist() == list(range(50))
     np.testing.assert_allclose(steps * np.median(np.diff(times)), times - times[0])
-    places = read_timeline(pd.Index(times), rounded=True).places
-    assert np.diff(places).min() >= 1 and abs(places / places[-1] - (times - times[0]) / np.ptp(times)).max() < 0.01
 
 
 def test_doubtful_indexes_are_pointed_out():

@@ -1,11 +1,12 @@
 """Choosing where a chain starts."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import effectful
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -17,6 +18,23 @@ from torchprox.priors.proximal import ProximalSite
 ATTEMPTS, _ATTEMPTS_FROM_THE_PRIOR = 100, 20
 # A prior that spreads over more than this on a log scale says nothing about where to start.
 _VAGUE = 5.0
+
+
+@effectful(type="restate_init")
+def restate_init(restated: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Called in a model, it lets `init` name sites that are not latent: `restated` gives values for those that are."""
+
+
+def starting_value(name: str, value: Any, shape: torch.Size) -> Tensor:
+    """`init[name]` as a tensor of its site's shape."""
+    value = torch.as_tensor(value.to_numpy(copy=True) if hasattr(value, "to_numpy") else value).detach()
+    if not value.isfinite().all():
+        raise ValueError(f"init[{name!r}] is not finite")
+    try:
+        return value.expand(shape)
+    except RuntimeError:
+        shapes = f"{tuple(value.shape)}, but the site has shape {tuple(shape)}"
+        raise ValueError(f"init[{name!r}] has shape {shapes}") from None
 
 
 class Start(Messenger):
@@ -35,6 +53,9 @@ class Start(Messenger):
         self.unconstrained: dict[str, Tensor] = {}
         self.spreads: dict[str, Tensor] = {}
         self.is_vague = self.is_drawing_discrete = False
+
+    def _pyro_restate_init(self, msg: Any) -> None:
+        self.unused = msg["args"][0](self.unused)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         self.is_drawing_discrete = False
@@ -98,15 +119,7 @@ class Start(Messenger):
         return beta
 
     def _take(self, name: str, like: Tensor) -> Tensor:
-        value = self.unused.pop(name)
-        value = torch.as_tensor(value.to_numpy(copy=True) if hasattr(value, "to_numpy") else value).detach().to(like)
-        if not value.isfinite().all():
-            raise ValueError(f"init[{name!r}] is not finite")
-        try:
-            return value.expand_as(like)
-        except RuntimeError:
-            shapes = f"{tuple(value.shape)}, but the site has shape {tuple(like.shape)}"
-            raise ValueError(f"init[{name!r}] has shape {shapes}") from None
+        return starting_value(name, self.unused.pop(name), like.shape).to(like)
 
     def require_all_used(self) -> None:
         if self.unused:

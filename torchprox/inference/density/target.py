@@ -106,7 +106,7 @@ class Target:
             self._read_sites()
             if self.discrete:
                 self._check_enumeration()
-            if used := self._used_entries():
+            if not self.problem.keeps_idle and (used := self._used_entries()):
                 self._lay_out(start, used)
 
     def _run_from(self, start: Start) -> tuple[Start, poutine.Trace]:

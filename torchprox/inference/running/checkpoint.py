@@ -4,11 +4,13 @@ The file is a NumPy .npz archive without pickles: a JSON "header", and arrays na
 "GROUP/state/KEY" and "GROUP/draws/KEY".
 """
 
+import copy
 import hashlib
 import json
 import os
 import time
 import zipfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ from torchprox.inference.pyro_internals import is_deterministic
 from torchprox.inference.running import states
 from torchprox.inference.running.scheduler import ChainGroup
 from torchprox.inference.running.worker import Position
-from torchprox.inference.samplers.protocol import Plan, Sampler
+from torchprox.inference.samplers.protocol import Init, Plan, Sampler
 from torchprox.inference.seeds import chosen_seed
 from torchprox.priors.reproducible import private_stream
 from torchprox.solvers.events import count_failures, forget_warm_starts
@@ -102,13 +104,23 @@ def _is_same(ours: dict[str, Any], theirs: dict[str, Any], tolerance: float) -> 
     return ours["data"] == theirs["data"] and np.allclose(there[telling], here[telling], rtol=tolerance, atol=0)
 
 
+def _versions(problem: Problem, init: Init | None) -> Iterator[Target]:
+    """The problem's target, and those that an earlier release made of the same call."""
+    yield (target := Target(problem, init=init))
+    if any(slot.used is not None for slot in target.layout.values()):
+        (whole := copy.copy(problem)).keeps_idle = True
+        yield Target(whole, init=init)
+    if (former := problem.former()) is not None:
+        yield Target(former, init=init)
+
+
 @on_host()
-def resumed(problem: Problem, checkpoint: str | os.PathLike[str] | None) -> Any:
-    """The problem, or its `former` self if that is what the checkpoint holds."""
-    if checkpoint is None or not Path(checkpoint).exists() or (former := problem.former()) is None:
+def resumed(problem: Problem, checkpoint: str | os.PathLike[str] | None, init: Any = None) -> Any:
+    """The problem, or the earlier version of it that the checkpoint holds."""
+    if checkpoint is None or not Path(checkpoint).exists():
         return problem
-    header = _read(Path(checkpoint))[0]
-    targets = (Target(each) for each in (problem, former))
+    header, first = _read(Path(checkpoint))[0], init[0] if isinstance(init, list | tuple) and init else init
+    targets = _versions(problem, first if isinstance(first, Mapping) else None)
     return next((each.problem for each in targets if _is_same(_identity(each), header, _tolerance(each))), problem)
 
 

@@ -124,8 +124,7 @@ class Run:
         return joined([{key: value[:, :length] for key, value in part.items()} for part in whole], dim=0)
 
     def _judged_in(self, draws: Draws) -> list[str]:
-        proximal = {name: ProximalSite.of(site) for name, site in sample_sites(self.target.prototype)}
-        betas = [name for name, site in proximal.items() if site is not None and site.beta is None]
+        betas = [f"{name}_beta" for name, site in sample_sites(self.target.prototype) if ProximalSite.of(site)]
         stored = list(of_kind(draws, "values"))
         return [name for name in self._judged or stored if name in stored and name not in betas] or stored
 

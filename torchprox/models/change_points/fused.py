@@ -1,6 +1,7 @@
 """The model under which the first release's checkpoints were drawn, so that they can be read and finished.
 
 Its level is the `FusedLasso` or `TrendFilter(1)` prox of a normal base, and its errors are independent and normal.
+The values are taken in the order given, one step apart.
 """
 
 import math
@@ -27,7 +28,7 @@ class FusedProblem(ModelProblem):
     judged = ("level", "level_lam", "noise")
 
     def __init__(self, y: Any, order: int, noise: Noise | None) -> None:
-        self.series, self.order = Series(y, order == 1, rounded=order == 1), order
+        self.series, self.order = Series(y, order == 1, timed=False), order
         self.data, size = (self.series.values,), len(self.series.values)
         centre, scale = centre_and_scale(self.series.values)
         prox, spread = TrendFilter(1) if order else FusedLasso(), scale * math.sqrt(size) / 2
@@ -41,7 +42,7 @@ class FusedProblem(ModelProblem):
         level, seen = self.prior("level"), self.series.seen
         noise = sample_noise(self.noise, level)
         pyro.sample("y", dist.Normal(level[..., seen], noise).to_event(1), obs=self.series.values[seen])
-        return level[..., self.series.places]
+        return level
 
     def own_sampler(self) -> "FusedGibbs":
         return FusedGibbs(self)

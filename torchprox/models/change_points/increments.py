@@ -1,10 +1,11 @@
-"""The map from a series' first values and its sparse increments to its level."""
+"""Between a series' level and its increments.
 
+The increments are the first value and then the jumps, or for order 1 the first value, the first slope and the bends.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
-
-from torchprox.operators import Prox
-from torchprox.solvers.threshold import soft_threshold
 
 
 def bent_line(bends: Tensor, times: Tensor) -> Tensor:
@@ -12,41 +13,17 @@ def bent_line(bends: Tensor, times: Tensor) -> Tensor:
     return torch.nn.functional.pad((bends.cumsum(-1) * times.diff()).cumsum(-1), (1, 0))
 
 
-class Increments(Prox):
-    """The prox of `L1`, in the coordinates that a series' increments give it.
+def summed(increments: Tensor, times: Tensor, order: int) -> Tensor:
+    return increments[..., :1] + bent_line(increments[..., 1:], times) if order else increments.cumsum(-1)
 
-    β holds the first value and then the jumps, or for order 1 the first value, the first slope and then the bends.
-    The jumps or bends are soft-thresholded, and the result is summed into a level. So this is the prox of the fused
-    lasso or the trend filter, with distance measured between increments and not between values.
-    """
 
-    times: Tensor
-
-    def __init__(self, order: int, times: Tensor) -> None:
-        super().__init__()
-        self.order = order
-        self.register_buffer("times", times)
-
-    def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
-        steps = torch.cat([beta[..., : self.order + 1], soft_threshold(beta[..., self.order + 1 :], lam)], -1)
-        return steps[..., :1] + bent_line(steps[..., 1:], self.times.to(beta)) if self.order else steps.cumsum(-1)
-
-    def _split(self, level: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates that are free, and the increments, with rounding errors taken as zero."""
-        gaps = self.times.to(level).diff() if self.order else level.new_ones(1)
-        steps, error = level.diff() / gaps, 16 * torch.finfo(level.dtype).eps * level.abs().amax(-1, True) / gaps.min()
-        increments = steps.diff() if self.order else steps
-        return torch.cat([level[..., :1], steps[..., : self.order]], -1), increments * (increments.abs() > error)
-
-    def _penalty(self, z: Tensor) -> Tensor:
-        return self._split(z)[1].abs().sum(-1)
-
-    def _support(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return beta[..., self.order + 1 :].abs() > lam
-
-    def _dimension(self, beta: Tensor, lam: Tensor) -> Tensor:
-        return self._support(beta, lam).sum(-1) + self.order + 1
-
-    def _preimage(self, theta: Tensor, lam: Tensor) -> Tensor:
-        free, increments = self._split(theta)
-        return torch.cat([free, increments + lam * increments.sign()], -1)
+def increments_through(level: Tensor, places: Tensor, times: Tensor, order: int) -> np.ndarray:
+    """The increments of a level that has these values at `places` and changes only there, beyond their rounding."""
+    error = 16 * max(torch.finfo(level.dtype).eps, 1e-12) * float(level.abs().max())
+    values, at = level.double().cpu().numpy(), places.cpu().numpy()
+    gaps = np.diff(times.cpu().numpy()[at]) if order else np.ones(1)
+    slopes = np.diff(values) / gaps
+    changes, increments = np.diff(slopes, order), np.zeros(len(times))
+    increments[: order + 1] = [values[0], slopes[0]][: order + 1]
+    increments[at[1 : len(at) - order] + order] = changes * (abs(changes) > error / gaps.min())
+    return increments

@@ -1,5 +1,6 @@
 """The priors and Pyro statement of `ChangePoints`."""
 
+import dataclasses
 import math
 from typing import Any, Literal, NamedTuple
 
@@ -10,16 +11,18 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchprox.inference.density.starts import restate_init, starting_value
 from torchprox.inference.draws import Draws
 from torchprox.models.base import ModelProblem
 from torchprox.models.change_points import counts, pilot
 from torchprox.models.change_points.errors import given_the_last
 from torchprox.models.change_points.fused import FusedProblem
-from torchprox.models.change_points.increments import Increments, bent_line
+from torchprox.models.change_points.increments import bent_line, increments_through, summed
 from torchprox.models.change_points.series import Series
 from torchprox.models.common.noise import Noise, fixed_noise, noise_prior, noise_start, sample_noise
-from torchprox.operators import L1
+from torchprox.operators import L1, FusedLasso, TrendFilter
 from torchprox.priors import ProximalPrior
+from torchprox.priors.proximal import ProximalSite
 
 Order = Literal[0, 1, "auto"]
 
@@ -27,6 +30,7 @@ Order = Literal[0, 1, "auto"]
 JUMP_SCALE, BEND_SCALE = 1.0, 10.0
 VALUES_AN_OUTLIER = 100.0  # under the prior
 _FARTHEST = 1e3  # an outlier is moved in to this many standard deviations, which spares the sums their digits
+_RAREST = 1e3  # a chain starts with changes at most this many times rarer than the prior expects
 _PRECISION = 1e-6  # the least noise that those sums can tell from none, as a share of the series' norm
 
 
@@ -48,8 +52,21 @@ class _Positive(dist.TransformedDistribution):
     support = constraints.positive
 
 
+@dataclasses.dataclass(frozen=True)
+class _Level(ProximalSite):
+    """Gives the level a support and a dimension. It has no `beta` for a sampler to move."""
+
+    found: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+
+    def structure(self) -> dict[str, Tensor]:
+        return self.found
+
+
 class SeriesProblem(ModelProblem):
     """A series with its priors.
+
+    The latent sites are increments on the series' grid, and `level` is their sum at the user's times. For orders 0 and
+    1, `level_beta` is a preimage of that under `prox`, and conditioning on it, or starting from it, sets the level.
 
     Attributes:
         observed: The values that are not missing, or for counts a root of each.
@@ -66,6 +83,7 @@ class SeriesProblem(ModelProblem):
     def __init__(self, y: Any, settings: Settings) -> None:
         self.settings, self.series, self._given = settings, (series := Series(y, settings.order == 1)), y
         self.data, self.observed = (series.values,), series.values[series.seen]
+        self._seen = torch.searchsorted(series.places, series.seen)
         self.times = series.steps / series.steps[-1]
         gaps = series.steps[series.seen].diff()
         self.gaps = torch.nn.functional.pad(gaps / gaps.median(), (1, 0))
@@ -107,8 +125,9 @@ class SeriesProblem(ModelProblem):
         self.lam = _Positive(dist.Beta(number(1.0), number(self.rarity)), to_lam)
         loc, scale = self.times.new_zeros(size), self.times.new_full((size,), self.unit)
         loc[0], scale[0] = self.centre, JUMP_SCALE * self.scale
-        prox = L1(1.0 * (self.times > 0)) if order == "auto" else Increments(order, self.times)
-        self.prior = ProximalPrior(prox, dist.Laplace(loc, scale).to_event(1), self.lam)
+        weights = 1.0 * (torch.arange(size, device=loc.device) > (order == 1))
+        self.prior = ProximalPrior(L1(weights), dist.Laplace(loc, scale).to_event(1), self.lam)
+        self.prox = (TrendFilter(1) if order == 1 else FusedLasso()).to(loc.device)
         bends = dist.Laplace(loc.new_zeros(size, 1), number(BEND_SCALE * self.scale)).to_event(2)
         self._bends = ProximalPrior(L1().to(loc.device), bends, 1.0)
         self.noise = noise_prior(self.settings.noise, number(self.scale), floor=self.floor)
@@ -118,28 +137,58 @@ class SeriesProblem(ModelProblem):
         level, zero = self._level(), self.times.new_zeros(())
         noise, rho, rate = sample_noise(self.noise, level), zero, zero
         if self.settings.autocorrelated:
-            most = (1 - (self.floor / noise).square()).sqrt().clamp(max=self.most_rho)
+            most = (1 - (self.floor / noise).square()).relu().sqrt().clamp(max=self.most_rho)
             rho = pyro.deterministic("autocorrelation", most * pyro.sample("memory", dist.Uniform(zero, zero + 1)), 0)
         if self.settings.outliers:
             rate = pyro.sample("outlier_rate", dist.Beta(zero + 1, zero + VALUES_AN_OUTLIER))
-        law = level[..., self.series.seen], noise[..., None], rho[..., None], rate[..., None], self.gaps
+        law = level[..., self._seen], noise[..., None], rho[..., None], rate[..., None], self.gaps
         if self.settings.counts:
             shares = pyro.sample("rounding", dist.Uniform(torch.zeros_like(self.gaps), zero + 1).to_event(1))
             roots, jacobian = counts.roots_at(self.series.values[self.series.seen], shares)
             pyro.factor("counts", (given_the_last(roots, *law).log_prob(roots) + jacobian).sum(-1))
         else:
             pyro.sample("y", given_the_last(self.observed, *law).to_event(1), obs=self.observed)
-        return level[..., self.series.places]
+        return level
 
     def _level(self) -> Tensor:
-        if self.settings.order != "auto":
-            return self.prior("level")
+        order, series = self.settings.order, self.series
+        if order != "auto":
+            restate_init(self._restated)
         lam = pyro.sample("level_lam", self.lam)
-        jumps = self.prior("jumps", lam=lam)
-        # Half of the jumps, the first value among them, come with a bend.
-        lams = BEND_SCALE * torch.where(jumps != 0, self.scale * math.log(2), lam[..., None] / JUMP_SCALE)
-        bends = self._bends("bends", lam=lams)[..., :-1, 0]
-        return pyro.deterministic("level", jumps.cumsum(-1) + bent_line(bends, self.times), event_dim=1)
+        if order == "auto":
+            jumps = self.prior("jumps", lam=lam)
+            # Half of the jumps, the first value among them, come with a bend.
+            lams = BEND_SCALE * torch.where(jumps != 0, self.scale * math.log(2), lam[..., None] / JUMP_SCALE)
+            bends = self._bends("bends", lam=lams)[..., 0]
+            level = (jumps.cumsum(-1) + bent_line(bends[..., :-1], self.times))[..., series.places]
+            found = series.structure(
+                ((jumps != 0) | (bends != 0))[..., 1:], (jumps != 0).sum(-1) + (bends != 0).sum(-1)
+            )
+        else:
+            increments = self.prior("increments", lam=lam)
+            level, knots = summed(increments, self.times, order)[..., series.places], increments[..., order + 1 :] != 0
+            found = series.structure(knots, knots.sum(-1) + order + 1)
+            preimage = self.prox.preimage(level, lam)
+            if (beta := pyro.deterministic("level_beta", preimage, 1)) is not preimage:
+                level, found = self.prox(beta, lam), ProximalSite(self.prox, lam, beta).structure()
+        infer: Any = {"_deterministic": True, "is_auxiliary": True, "proximal": _Level(self.prox, lam, found=found)}
+        point = dist.Delta(level, event_dim=1, validate_args=False).mask(False)
+        return pyro.sample("level", point, obs=level, infer=infer)
+
+    def _restated(self, init: dict[str, Any]) -> dict[str, Any]:
+        """Starting values for `level` or `level_beta` as increments, and λ no further out than its prior can go."""
+        rest = {name: value for name, value in init.items() if name not in ("level", "level_beta")}
+        lam = self.times.new_tensor(self.unit * math.log(self.rarity))
+        if "level_lam" in init:
+            lam = starting_value("level_lam", init["level_lam"], lam.shape).to(lam)
+            rest["level_lam"] = lam.clamp(max=self.unit * math.log(_RAREST * self.rarity))
+        if name := next((name for name in ("level_beta", "level") if name in init), None):
+            level = starting_value(name, init[name], self.series.places.shape)
+            level = level if level.is_floating_point() else level.double()
+            level = self.prox(level.to(lam), lam) if name == "level_beta" else level
+            rest["increments"] = increments_through(level, self.series.places, self.times, int(self.settings.order))
+            rest.pop("increments_beta", None)
+        return rest
 
     def former(self) -> FusedProblem | None:
         order, noise, *others = self.settings
@@ -162,17 +211,12 @@ class SeriesProblem(ModelProblem):
         jumps[0] += self.centre
         lam = self.unit * math.log(1 + 2 * self.chances / len(starts))
         steps = np.append(jumps[0], bends[:-1]) if order == 1 else jumps
-        beta = steps + lam * np.sign(steps) * (np.arange(len(times)) > (order == 1))
-        start = {"level_lam": lam, "jumps_beta" if order == "auto" else "level_beta": beta}
+        start = {"level_lam": lam, "jumps" if order == "auto" else "increments": steps}
         if order == "auto":
             start["bends_beta"] = (bends + BEND_SCALE * self.scale * math.log(2) * np.sign(bends))[:, None]
         return start | noise_start(self.noise, self.times.new_tensor(self._misfit))
 
     def describe(self, draws: Draws) -> tuple[Draws, dict[str, Any]]:
-        if {"support/jumps", "support/bends", "values/level"} <= draws.keys():
-            jumps, bends = draws["support/jumps"], draws["support/bends"][..., 0]
-            dimension = jumps.sum(-1) + bends.sum(-1)
-            draws = draws | {"support/level": (jumps | bends)[..., 1:], "dimension/level": dimension}
         draws, attrs = self.series.describe(draws)
         draws["observed/y"] = self.series.values[self.series.seen].cpu()
         attrs |= {"order": self.settings.order, "noise": fixed_noise(self.noise), "resolution": self.resolution}

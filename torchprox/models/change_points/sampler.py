@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.ndimage import median_filter
 
 from torchprox.models.change_points import counts
@@ -39,16 +40,17 @@ class SeriesState(NamedTuple):
     mass: np.ndarray
     hints: np.ndarray
     tied: np.ndarray
+    tally: np.ndarray  # the last iteration's proposals, and those accepted
 
 
 class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
     state_type = SeriesState
     block = 25
-    recorded = ("sizes", "level", "noise", "rho", "rate", "outlier_rate")
+    recorded = ("sizes", "level", "noise", "rho", "rate", "outlier_rate", "tally")
 
     def set_up(self) -> None:
         problem, seen, size = self.problem, self.problem.series.seen.cpu().numpy(), len(self.problem.times)
-        self.order, self.seen = problem.settings.order, seen
+        self.order, self.seen, self.places = problem.settings.order, seen, problem.series.places.cpu().numpy()
         starts = np.concatenate([[0], seen + 1, [size]])
         self.grid = Grid(host(problem.times), np.searchsorted(seen, np.arange(size)), starts, host(problem.gaps))
         self.errors = Errors(
@@ -68,12 +70,13 @@ class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
 
     def first(self, values: Mapping[str, Any]) -> SeriesState:
         problem, lam = self.problem, values["level_lam"]
-        y, level = self._standard(host(problem.observed)), self._standard(values["level"])
+        y, level = self._standard(host(problem.observed)), np.zeros(len(problem.times))
+        level[self.places] = self._standard(values["level"])
         sizes, variances = np.zeros((len(level), 2)), np.zeros((len(level), 3))
         if self.order == "auto":
             sizes[:, 0], sizes[:, 1] = values["jumps"], values["bends"][:, 0]
         else:
-            sizes[1 : len(level) - self.order, self.order] = (abs(values["level_beta"][self.order + 1 :]) - lam).clip(0)
+            sizes[1 : len(level) - self.order, self.order] = values["increments"][self.order + 1 :]
         sizes = abs(sizes) / problem.scale
         sizes[0, 0], sizes[0, 1] = 1.0, 1.0 if self.order == 1 else sizes[0, 1]
         variances[:, :2] = (sizes > 0) * _SCALES[:2] * (_SCALES[:2] + sizes)
@@ -83,7 +86,7 @@ class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
         scalars = noise, values.get("autocorrelation", 0.0), np.exp(-lam / problem.unit), values.get("outlier_rate", 0)
         proposals = np.zeros_like(self.cells), np.zeros(self.cells.size + 1), np.ones((len(level), 2))
         numbers, tied = [np.array(each, float) for each in scalars], np.zeros(len(y) + 1, bool)
-        state = SeriesState._make([variances, sizes, level, y, *numbers, *proposals, tied])
+        state = SeriesState._make([variances, sizes, level, y, *numbers, *proposals, tied, np.zeros(2, np.int64)])
         self._aim(state, 1)
         return state
 
@@ -131,6 +134,7 @@ class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
             state.sizes,
             state.level,
             visits,
+            state.tally,
         )
         changes = on[JUMPS] + on[BENDS] + on[BOTH]
         forced = (on[JUMPS] + on[BOTH]) * (self.order == "auto")  # places where the rate has no say in the bend
@@ -150,9 +154,10 @@ class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
     def sites(self, rng: np.random.Generator, states: SeriesState) -> dict[str, np.ndarray]:
         problem, on = self.problem, states.sizes != 0
         lam = -problem.unit * np.log(states.rate)
-        values = {"level_lam": lam, "level": problem.centre + problem.scale * states.level}
+        values = {"level_lam": lam, "level": problem.centre + problem.scale * states.level[:, self.places]}
         if self.order != "auto":
-            values["level_beta"] = self._betas(rng, states, lam[:, None])
+            values["level_beta"] = problem.prox.preimage(*map(torch.from_numpy, (values["level"], lam))).numpy()
+            values["increments_beta"] = self._betas(rng, states, lam[:, None])
         if is_random(self.errors.table):
             values["noise"] = problem.scale * states.noise
         if problem.settings.autocorrelated:
@@ -161,8 +166,11 @@ class SeriesGibbs(Gibbs[SeriesProblem, SeriesState]):
         if problem.settings.outliers:
             values["outlier_rate"] = states.outlier_rate
         support = (on[..., 0] | on[..., 1])[:, 1 : len(self.cells) - (self.order == 1)]
-        found = {"support/level": support, "dimension/level": np.count_nonzero(on, (1, 2))}
-        return {f"values/{name}": value for name, value in values.items()} | found
+        found = problem.series.structure(torch.from_numpy(support), torch.from_numpy(np.count_nonzero(on, (1, 2))))
+        draws = {f"{member}/level": value.numpy() for member, value in found.items()}
+        tried, accepted = states.tally.T
+        draws |= {"stats/n_steps": tried, "stats/acceptance_rate": accepted / tried.clip(1)}
+        return {f"values/{name}": value for name, value in values.items()} | draws
 
     def _betas(self, rng: np.random.Generator, states: SeriesState, lam: np.ndarray) -> np.ndarray:
         """A β that is thresholded to zero is drawn from its prior within the threshold."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchprox.inference.draws import Draws
 from torchprox.models.change_points.timeline import read_timeline
@@ -16,19 +17,22 @@ from torchprox.models.common.tables import is_constant, read_table
 class Series:
     """A series on an even grid of times if it has one, and otherwise at its own times.
 
+    Args:
+        timed: False to take the values as they come, one step apart, whatever their labels.
+
     Attributes:
         y: The user's series, earliest first.
         places: Where its times are on the grid.
-        values: The series on the grid, with NaN in the gaps. The model's sites have this length.
+        values: The series on the grid, with NaN in the gaps.
         seen: The positions in `values` that are not missing.
         steps: The time of each position, in steps of the grid, or in median gaps if there is none.
         is_linear: Whether the pieces are continuous lines, so that a change is a bend.
     """
 
-    def __init__(self, y: Any, is_linear: bool, *, rounded: bool = False) -> None:
+    def __init__(self, y: Any, is_linear: bool, *, timed: bool = True) -> None:
         table = read_table("y", y, 1, missing=True)
         index, device, rows = table.index(0), table.values.device, np.arange(len(table.values))
-        rows, places, steps = (rows, rows, rows) if index is None else read_timeline(index, rounded=rounded)
+        rows, places, steps = (rows, rows, rows) if index is None or not timed else read_timeline(index)
         if index is not None and (np.diff(rows) < 0).any():
             in_order = index[::-1] if (np.diff(rows) < 0).all() else index[rows]  # a slice keeps the frequency
             values = table.values[torch.as_tensor(rows, device=device)]
@@ -44,25 +48,22 @@ class Series:
             raise ValueError("y is constant, so it has no scale and no changes")
 
     def describe(self, draws: Draws) -> tuple[Draws, dict[str, Any]]:
-        """The draws at the user's times, with the data and their labels."""
-        level = draws.get("values/level")
-        if level is not None and level.shape[2:] == self.values.shape != self.places.shape:
-            draws = draws | self._at_given_times(draws)
+        """The draws with the data and their labels."""
         labels = {name: [self.y.labels(0)] for name in ("level", "level_beta")}
         if (times := self.y.labels(0)) is not None:
             labels["y"] = [list(itertools.compress(times, self.y.values.isfinite().tolist()))]
         constants = {"constant/y": self.y.values.cpu(), "constant/steps": self.steps[self.places].cpu()}
         return draws | constants, {"axes": self.y.axes, "labels": labels, "name": self.y.title}
 
-    def _at_given_times(self, draws: Draws) -> Draws:
-        """The level without the gaps. A jump in a gap is dated by the time after it, and a bend by the nearest."""
-        places = self.places.cpu()
-        found = {"values/level": draws["values/level"][..., places]}
-        if (knots := draws.get("support/level")) is not None:
-            borders = (places[1:-2] + places[2:-1]) // 2 if self.is_linear else places[1:-1]
-            nearest = torch.searchsorted(borders, torch.arange(knots.shape[-1], device="cpu") + 1)
-            counts = knots.new_zeros((*knots.shape[:2], len(borders) + 1), dtype=torch.int32)
-            support = counts.index_add_(-1, nearest, knots.int()) > 0
-            merged = knots.sum(-1) - support.sum(-1)
-            found |= {"support/level": support, "dimension/level": draws["dimension/level"] - merged}
-        return found
+    def structure(self, knots: Tensor, dimension: Tensor) -> dict[str, Tensor]:
+        """The level's support and dimension at the user's times, from those on the grid.
+
+        A jump in a gap is dated by the time after it, and a bend by the nearest.
+        """
+        if len(self.places) == len(self.values):
+            return {"support": knots, "dimension": dimension}
+        places, pad = self.places.to(knots.device), torch.nn.functional.pad
+        borders = (places[1:-2] + places[2:-1]) // 2 if self.is_linear else places[1:-1]
+        ends = pad(pad(borders, (1, 0)), (0, 1), value=knots.shape[-1])
+        support = pad(knots.cumsum(-1), (1, 0))[..., ends].diff() > 0
+        return {"support": support, "dimension": dimension - knots.sum(-1) + support.sum(-1)}

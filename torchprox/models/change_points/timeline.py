@@ -18,10 +18,10 @@ class Timeline(NamedTuple):
     steps: np.ndarray  # the time of each position of the grid, from zero
 
 
-def read_timeline(index: pd.Index, *, rounded: bool = False) -> Timeline:
+def read_timeline(index: pd.Index) -> Timeline:
     """The timeline of a series. Labels that are not times are taken as they come, one step apart.
 
-    Times that fit no even grid are their own grid, with the median gap as a step, unless they are to be `rounded`.
+    Times that fit no even grid are their own grid, with the median gap as a step.
     """
     rows, times = np.arange(len(index)), _clock(index)
     if times is None:
@@ -40,9 +40,8 @@ def read_timeline(index: pd.Index, *, rounded: bool = False) -> Timeline:
         notify(f"The index of y repeats {index[order[gaps.argmin()]]}, so its values are taken as evenly spaced.")
         return Timeline(order, rows, rows)
     places = _grid_places(gaps)
-    if places is None and not rounded:
+    if places is None:
         return Timeline(order, rows, np.append(0, gaps.cumsum()) / np.median(gaps))
-    places = _rounded_places(gaps) if places is None else places
     return Timeline(order, places, np.arange(places[-1] + 1))
 
 
@@ -60,12 +59,6 @@ def _grid_places(gaps: np.ndarray) -> np.ndarray | None:
         if steps.sum() <= most and abs(gaps / step - steps).max() <= tolerance:
             return np.append(0, steps.cumsum()).astype(int)
     return None
-
-
-def _rounded_places(gaps: np.ndarray) -> np.ndarray:
-    rows = np.arange(len(gaps) + 1)
-    exact = np.append(0, gaps.cumsum()) * (_POINTS_A_VALUE * len(gaps) / gaps.sum())
-    return (np.maximum.accumulate(np.rint(exact) - rows) + rows).astype(int)  # no two share a place
 
 
 def _clock(index: pd.Index) -> np.ndarray | None:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchprox.inference.density.starts import restate_init, starting_value
+
 Noise = float | Distribution
 _FLOOR = 1e-5
 
@@ -39,6 +41,13 @@ class _AboveFloor(dist.TransformedDistribution):
     def support(self) -> Any:
         return constraints.greater_than(self.floor)
 
+    def lifted(self, init: dict[str, Any]) -> dict[str, Any]:
+        """The floor depends on the data, so a positive start that is under it is moved up and not refused."""
+        if "noise" not in init:
+            return init
+        noise = starting_value("noise", init["noise"], self.floor.shape).to(self.floor)
+        return init | {"noise": torch.where((noise > 0) & (noise <= self.floor), 1.1 * self.floor, noise)}
+
 
 def checked_resolution(resolution: Any) -> float:
     if isinstance(resolution, bool) or not isinstance(resolution, numbers.Real):
@@ -54,6 +63,8 @@ def noise_prior(noise: Noise | None, scale: Tensor, spread: float = 2.0, floor: 
 
 
 def sample_noise(noise: Noise, like: Tensor) -> Tensor:
+    if isinstance(noise, _AboveFloor):
+        restate_init(noise.lifted)
     if isinstance(noise, Distribution):
         return pyro.sample("noise", noise.to_event()).to(like)  # type: ignore[attr-defined]
     return like.new_full((), noise)

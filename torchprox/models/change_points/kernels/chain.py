@@ -86,6 +86,7 @@ def iterate(
     sizes: np.ndarray,
     level: np.ndarray,
     visits: np.ndarray,
+    tally: np.ndarray,
 ) -> tuple[float, float, np.ndarray]:
     """Updates `variances`, fills `sizes` and `level`, and adds the share of sweeps that each cell was on to `visits`.
 
@@ -93,8 +94,9 @@ def iterate(
     """
     events, log_noise, is_free = _listed(variances), math.log(noise), errors.table.shape[1] > 1
     data, jacobian = whiten(grid, y, rho)
+    tally[0] = tally[1] = 0
     for turn in range(sweeps):
-        events = sweep(rng, grid, data, prior, events, math.exp(-2 * log_noise))
+        events = sweep(rng, grid, data, prior, events, math.exp(-2 * log_noise), tally)
         for i in range(len(events) if len(visits) else 0):
             visits[int(events[i, PLACE]), int(events[i, KIND])] += 1 / sweeps
         if is_free:

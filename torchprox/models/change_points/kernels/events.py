@@ -184,9 +184,18 @@ def _alter(rng: np.random.Generator, prior: Prior, events: np.ndarray, count: in
 
 @kernel
 def sweep(
-    rng: np.random.Generator, grid: Grid, data: Whitened, prior: Prior, events: np.ndarray, precision: float
+    rng: np.random.Generator,
+    grid: Grid,
+    data: Whitened,
+    prior: Prior,
+    events: np.ndarray,
+    precision: float,
+    tally: np.ndarray,
 ) -> np.ndarray:
-    """The events after one pass, in windows whose size and borders do not depend on them."""
+    """The events after one pass, in windows whose size and borders do not depend on them.
+
+    The numbers of proposals and of those accepted are added to `tally`.
+    """
     mass, slots = prior.mass, len(data.rows)
     width = 0.7 * 2 ** (3 * rng.random()) * (8 if rng.random() < 0.1 else 1)
     offset = width * rng.random()
@@ -228,7 +237,9 @@ def sweep(
             if 0 < ratio < math.inf:
                 tried = carried(m, grid, data, trial[:size], low, high, precision, w >= 0)
                 new_fit = joined(tried, later[w])
+                tally[0] += 1
                 if rng.random() < ratio * math.exp(new_fit - fit):
+                    tally[1] += 1
                     _copy(trial, 0, size, held, 0)
                     count, passed, fit = size, tried, new_fit
         _copy(held, 0, count, result, done)
