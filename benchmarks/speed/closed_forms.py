@@ -1,6 +1,7 @@
 """The price of a call: `L1` against torch's own soft threshold, and closed forms against pyproximal and fastprox.
 
-Against the two libraries only the forward pass is timed. pyproximal has no batches, so it loops.
+Against the two libraries only the forward pass is timed. pyproximal has no batches, so it loops. Both are called on
+NumPy arrays, and fastprox also on tensors. The floor is a module that only allocates its result.
 """
 
 import functools
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 import torchprox as tp
-from benchmarks.common import compare, installed, seconds
+from benchmarks.common import compare, installed, measure, seconds
 
 BUDGET = 0.15
 
@@ -53,6 +54,8 @@ def peer_calls(libraries, builders, rows):
     if fastprox and for_fastprox:
         batched = for_fastprox(fastprox)
         yield "fastprox", lambda: batched.prox(rows, 1.0, threads=torch.get_num_threads())
+        on_tensors, tensor = importlib.import_module("fastprox.torch").prox, torch.from_numpy(rows)
+        yield "fastprox.torch", lambda: on_tensors(batched, tensor, 1.0, threads=torch.get_num_threads())
 
 
 def against_libraries(options):
@@ -71,6 +74,18 @@ def against_libraries(options):
                 yield compare(task, ours, best, times[best], target="1×", note=note)
 
 
+class Empty(torch.nn.Module):
+    def forward(self, beta, lam):
+        return torch.empty_like(beta)
+
+
+def floor(options):
+    beta = torch.randn(1, 1_000, dtype=torch.float64, device=options.device)
+    return measure(
+        "a module that only allocates its result", seconds(functools.partial(Empty(), beta, 1.0), BUDGET), "s"
+    )
+
+
 def run(options):
     torch.manual_seed(0)
-    return [*against_softshrink(options), *against_libraries(options)]
+    return [*against_softshrink(options), floor(options), *against_libraries(options)]

@@ -12,9 +12,9 @@ from torchprox.operators.checks import indicator_of_zero
 from torchprox.operators.infinities import searched_stand_in
 from torchprox.operators.inputs import (
     Numeric,
+    as_constant,
     as_tensor,
     checked_lam,
-    is_constant,
     is_finite,
     pad_axes,
     without_autocast,
@@ -28,6 +28,7 @@ from torchprox.solvers.split.terms import Mapped, Term
 Hook = Callable[[Tensor, Tensor], Tensor]
 # Attributes that stored pickles hold under another name.
 _STORED_NAMES = {"_homogeneous": "is_homogeneous"}
+_WORKING_TYPES = (torch.float32, torch.float64)
 
 
 class Argument(NamedTuple):
@@ -51,7 +52,8 @@ class Prox(nn.Module):
     finite float32 or float64 tensor with the whole batch shape, and `lam` as a tensor that broadcasts
     against it, with axes of size one in place of the event.
 
-    A subclass may have changed the map, so it inherits neither `is_polyhedral`, `chaining` nor `dead_zones`.
+    A subclass may have changed the map, so it does not inherit `is_polyhedral`, `chaining`, `dead_zones` or
+    `fused_pairs`.
 
     Attributes:
         event_dim: The number of trailing axes that make one problem.
@@ -69,13 +71,13 @@ class Prox(nn.Module):
     is_polyhedral: bool = False
     chaining: Chaining = Chaining()
     own_cost: Cost = Cost.LIGHT
-    # A method, for calls that pass `_is_direct`: θ from β and a float λ by a shorter way, or None for the usual one.
-    # It checks the event's shape itself.
+    # A method that `_short_way` calls with β, λ and the arguments, scalars as floats. It returns θ, or None for the
+    # usual way, and itself checks the event's shape and that β is finite.
     _direct: Any = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in {"is_polyhedral", "chaining", "dead_zones", "_direct"} - set(vars(cls)):
+        for name in {"is_polyhedral", "chaining", "dead_zones", "fused_pairs", "_direct"} - set(vars(cls)):
             setattr(cls, name, getattr(Prox, name))
 
     def __init__(self) -> None:
@@ -113,10 +115,8 @@ class Prox(nn.Module):
 
     def forward(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
         """θ = prox(β, λ). Infinite entries of β give the map's limit, if it is finite; other bad rows are NaN."""
-        if self._direct is not None and self._is_direct(beta, lam):
-            theta = self._direct(beta, float(lam))
-            if theta is not None:
-                return theta
+        if self._direct is not None and (theta := self._short_way(beta, lam)) is not None:
+            return theta
         return self._evaluate(self._prox, "beta", beta, lam)
 
     def prox(self, beta: Tensor, lam: float | Tensor = 1.0) -> Tensor:
@@ -151,6 +151,14 @@ class Prox(nn.Module):
         The entries of a problem with one label, a constant from 0 to its size less one, are a part. A part whose
         Euclidean norm in β is under its radius is zero in θ, whatever the others are. Samplers use this to
         propose births and deaths.
+        """
+        return None
+
+    def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor] | None:
+        """Pairs (i, j) and their costs c, if λg has the terms c·|zᵢ − zⱼ|; else None.
+
+        The pairs are a constant of shape (m, 2) that indexes a problem's flattened entries, and the costs broadcast
+        against (*batch, m). Samplers use this to move entries in and out of fused regions.
         """
         return None
 
@@ -275,7 +283,7 @@ class Prox(nn.Module):
         """Call a hook on checked input, in at least single precision, and mark the rows that were not finite."""
         x = self.checked_input(name, x)
         dtype = x.dtype
-        if dtype not in (torch.float32, torch.float64):
+        if dtype not in _WORKING_TYPES:
             x = x.float()
         lam = checked_lam(lam, x)
         x = self._broadcast(name, x, lam)
@@ -297,16 +305,21 @@ class Prox(nn.Module):
             return torch.where(finite, result, math.nan).to(dtype)
         return result * finite
 
-    def _is_direct(self, beta: Tensor, lam: float | Tensor) -> bool:
-        """Whether β is plain, finite data on the CPU, and λ and the arguments are constants with no batch axes."""
-        if not (isinstance(beta, Tensor) and is_plain(beta) and beta.dtype in (torch.float32, torch.float64)):
-            return False
-        if not (isinstance(lam, int | float) or is_constant(lam, 0)) or not 1e-30 < float(lam) < 1e30:
-            return False
+    def _short_way(self, beta: Tensor, lam: Any) -> Tensor | None:
+        """`_direct`, if β is plain data on the CPU, and λ and the arguments are constants with no batch axes."""
+        if not (is_plain(beta) and beta.dtype in _WORKING_TYPES and beta.ndim >= self.event_dim):
+            return None
+        lam = lam if isinstance(lam, (float, int)) else as_constant(lam, 0)
+        if lam is None or not 1e-30 < lam < 1e30:
+            return None
+        values, own, buffers = [], self.__dict__, self._buffers
         for name, event_dim in self._argument_dims.items():
-            if not is_constant(getattr(self, name), event_dim):
-                return False
-        return beta.ndim >= self.event_dim and beta.numel() > 0 and is_finite(beta)
+            # A module's own search for a buffer takes as long as a small kernel.
+            value = buffers[name] if name in buffers and name not in own else getattr(self, name)
+            if (value := as_constant(value, event_dim)) is None:
+                return None
+            values.append(value)
+        return self._direct(beta, float(lam), *values)
 
     def _total(self, x: Tensor) -> Tensor:
         return x.sum(tuple(range(-self.event_dim, 0))) if self.event_dim else x

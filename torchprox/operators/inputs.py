@@ -9,28 +9,37 @@ import torch
 from torch import Tensor
 
 from torchprox.operators.checks import require_nonnegative
+from torchprox.solvers.native.custom_op import PLAIN
 
 Numeric: TypeAlias = Any
 """A number, a nested sequence of numbers, an array, a tensor or an `nn.Parameter`."""
 
+# NumPy's call costs less than torch's. But on more entries its BLAS starts threads, and these and torch's then spin
+# on each other's cores, for milliseconds a call.
+_MOST_FOR_NUMPY = 8_192
+
 
 def is_finite(x: Tensor) -> bool:
-    """Whether even the squares add up to a finite number.
+    """Whether even the squares add up to a finite number."""
+    if x.numel() <= _MOST_FOR_NUMPY:
+        array = x.numpy(force=True)
+        return math.isfinite(np.vdot(array, array))
+    flat = x.detach().reshape(-1)
+    return math.isfinite(flat.dot(flat))
 
-    This asks NumPy, because torch's threads would go on spinning while a kernel's need the cores.
-    """
-    array = x.numpy(force=True)
-    return math.isfinite(np.vdot(array, array))
+
+def is_filled(x: Tensor) -> bool:
+    """Whether `x` has entries, and they are finite."""
+    return x.numel() > 0 and is_finite(x)
 
 
-def is_constant(value: Any, dims: int) -> bool:
-    """Whether `value` is a plain CPU tensor with this many axes, which wants no gradient."""
-    return (
-        type(value) in (Tensor, torch.nn.Parameter)
-        and value.is_cpu
-        and value.ndim == dims
-        and not (value.requires_grad and torch.is_grad_enabled())
-    )
+def as_constant(value: Any, dims: int) -> Any:
+    """A plain CPU tensor with this many axes that wants no gradient, as a float if it has none; otherwise None."""
+    if type(value) not in PLAIN or not value.is_cpu or value.ndim != dims:
+        return None
+    if value.requires_grad and torch.is_grad_enabled():
+        return None
+    return value if dims else float(value.item())
 
 
 def without_autocast(hook: Callable[[Tensor, Tensor], Tensor], x: Tensor, lam: Tensor) -> Tensor:

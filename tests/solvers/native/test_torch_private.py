@@ -20,6 +20,13 @@ def test_transforms_are_noticed():
     assert not seen_inside(torch.func.grad, private.is_mapped)
 
 
+def test_a_jit_trace_is_noticed():
+    seen = []
+    torch.jit.trace(lambda x: seen.append(private.is_jit_tracing()) or x + 1, torch.ones(2), check_trace=False)
+    assert seen == [True]
+    assert not private.is_jit_tracing()
+
+
 def test_autograds_own_vectorisation_is_noticed():
     x, seen = torch.ones(2, requires_grad=True), []
     y = 2 * x

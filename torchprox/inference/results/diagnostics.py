@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.solvers.native.threads import over_rows
+
 _NUMBERS_A_BATCH = 100_000
 
 
@@ -28,7 +30,6 @@ class Diagnostics(NamedTuple):
 
 def _where_it_varies(statistic: Callable[[np.ndarray], np.ndarray], draws: Tensor, *width: int) -> Tensor:
     """Apply a statistic of (entries, chains, draws) to the entries that vary and hold no NaN, a few at a time."""
-    from torchprox.solvers.native.jit import over_rows
 
     count = draws.shape[:2].numel()
     flat = draws.detach().cpu().numpy().reshape(count, draws.shape[2:].numel())

@@ -12,7 +12,7 @@ from torchprox.inference.draws import Draws, of_kind
 from torchprox.inference.samplers.protocol import Plan, Sampler
 from torchprox.inference.seeds import generators
 from torchprox.models.base import P, completed
-from torchprox.solvers.native.jit import over_rows
+from torchprox.solvers.native.threads import over_rows
 
 S = TypeVar("S", bound=Any)
 _ALWAYS_WORTH_A_THREAD = 10**6

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchprox.operators.base import Prox
 from torchprox.operators.checks import indicator_of_zero, reject
-from torchprox.operators.inputs import Numeric, checked_lam
+from torchprox.operators.inputs import Numeric, checked_lam, is_filled
 from torchprox.operators.traits import Chaining, Feature
+from torchprox.solvers.direct.rows import by_kernel
 from torchprox.solvers.threshold import kept, nonzero, shrunk, soft_threshold
 
 
@@ -35,9 +36,13 @@ class ElasticNet(Prox):
         radii = self._per_entry(checked_lam(lam, beta) * self.ratio.to(beta), beta)
         return torch.arange(beta.shape[-1], device=beta.device), radii
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        ratio = self.ratio.item()
-        return shrunk(beta, lam * ratio).div_(1 + lam * (1 - ratio)) if 1e-6 < ratio <= 1 else None
+    def _direct(self, beta: Tensor, lam: float, ratio: float) -> Tensor | None:
+        if not 1e-6 < ratio <= 1:
+            return None
+        factor = 1 / (1 + lam * (1 - ratio))
+        if not beta.requires_grad:
+            return by_kernel("shrink", beta, lam * ratio, factor, work=0.2, is_entrywise=True)
+        return shrunk(beta, lam * ratio).mul_(factor) if is_filled(beta) else None
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         ratio = self._per_entry(self.ratio, beta)

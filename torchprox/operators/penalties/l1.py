@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchprox.operators.base import Prox
 from torchprox.operators.checks import length_needed, require_nonnegative
-from torchprox.operators.inputs import Numeric, checked_lam
+from torchprox.operators.inputs import Numeric, checked_lam, is_filled
 from torchprox.operators.traits import Chaining, Feature
+from torchprox.solvers.direct.rows import by_kernel
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
 from torchprox.solvers.threshold import kept, shrunk, soft_threshold
@@ -39,9 +40,12 @@ class L1(Prox):
         radii = self._per_entry(checked_lam(lam, beta), beta) * self.weights.to(beta)
         return torch.arange(beta.shape[-1], device=beta.device), radii
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        weights = self.weights
-        return shrunk(beta, lam) if weights.ndim == 0 and weights.item() == 1 else None
+    def _direct(self, beta: Tensor, lam: float, weights: float | Tensor) -> Tensor | None:
+        if not (isinstance(weights, float) and 1e-6 < weights < 1e6):
+            return None
+        if not beta.requires_grad:
+            return by_kernel("shrink", beta, lam * weights, 1.0, work=0.2, is_entrywise=True)
+        return shrunk(beta, lam * weights) if is_filled(beta) else None
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         return soft_threshold(beta, lam * self.weights.to(beta))

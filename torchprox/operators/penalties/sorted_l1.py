@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -10,9 +9,8 @@ from torch.nn.functional import pad
 from torchprox.operators.base import Prox
 from torchprox.operators.checks import reject, require_nonnegative
 from torchprox.operators.inputs import Numeric
-from torchprox.solvers.direct.rows import by_kernel
+from torchprox.solvers.direct.rows import by_kernel, magnitude_order
 from torchprox.solvers.exact.isotonic import isotonic
-from torchprox.solvers.native.host import host_rows
 from torchprox.solvers.segments import segment_mean
 
 
@@ -43,11 +41,10 @@ class SortedL1(Prox):
     def _rising_weights(self, like: Tensor) -> Tensor:
         return self.weights.to(like).flip(-1)
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        if (beta.requires_grad and torch.is_grad_enabled()) or len(self.weights) != beta.shape[-1]:
+    def _direct(self, beta: Tensor, lam: float, weights: Tensor) -> Tensor | None:
+        if (beta.requires_grad and torch.is_grad_enabled()) or len(weights) != beta.shape[-1]:
             return None
-        order = np.abs(host_rows(beta)).argsort()
-        return by_kernel("sorted_l1", beta, order, self.weights.double().numpy(force=True), lam, work=1)
+        return by_kernel("sorted_l1", beta, magnitude_order(beta), weights.double().numpy(force=True), lam, work=1)
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         sizes, order = beta.abs().sort(-1)

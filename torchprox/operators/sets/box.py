@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from torchprox.operators.checks import length_needed, reject
-from torchprox.operators.inputs import Numeric
+from torchprox.operators.inputs import Numeric, is_filled
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.operators.traits import Chaining, Feature
+from torchprox.solvers.direct.rows import by_kernel
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, bounded
 from torchprox.solvers.threshold import unshared
@@ -43,16 +44,14 @@ class Box(ConvexSet):
     def _check_event(self, shape: torch.Size) -> str | None:
         return length_needed(shape, low=self.low, high=self.high)
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        low, high = self.low, self.high
-        if low.ndim or high.ndim:
+    def _direct(self, beta: Tensor, lam: float, low: float | Tensor, high: float | Tensor) -> Tensor | None:
+        if not (isinstance(low, float) and isinstance(high, float) and low <= high and low < 1e30 and high > -1e30):
             return None
-        widest = torch.finfo(beta.dtype).max
-        bounds = max(low.item(), -widest), min(high.item(), widest)
-        if not bounds[0] <= bounds[1]:
-            return None
+        if not beta.requires_grad:
+            return by_kernel("clip", beta, low, high, work=0.2, is_entrywise=True)
         # Unlike `clamp`, `hardtanh` passes no gradient on a bound.
-        return hardtanh(unshared(beta), *bounds) if beta.requires_grad else beta.clamp(*bounds)
+        widest = torch.finfo(beta.dtype).max
+        return hardtanh(unshared(beta), max(low, -widest), min(high, widest)) if is_filled(beta) else None
 
     def _project(self, beta: Tensor) -> Tensor:
         low, high = self.low.to(beta), self.high.to(beta)

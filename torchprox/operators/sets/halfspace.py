@@ -39,9 +39,9 @@ class Halfspace(ConvexSet):
     def _excess(self, beta: Tensor) -> Tensor:
         return (self.a.to(beta) * beta).sum(-1) - self.b.to(beta)
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        normal = self.a.double().numpy(force=True)
-        return by_kernel("halfspace", beta, normal, self.b.item()) if len(normal) == beta.shape[-1] else None
+    def _direct(self, beta: Tensor, lam: float, a: Tensor, b: float) -> Tensor | None:
+        normal = a.double().numpy(force=True)
+        return by_kernel("halfspace", beta, normal, b) if len(normal) == beta.shape[-1] else None
 
     def _project(self, beta: Tensor) -> Tensor:
         a = self.a.to(beta)

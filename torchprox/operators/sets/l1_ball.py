@@ -23,8 +23,8 @@ class L1Ball(Ball):
     def _outside(self, beta: Tensor) -> Tensor:
         return beta.abs().sum(-1) > self.radius.to(beta)
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        return by_kernel("l1_ball", beta, radius, False) if (radius := self.radius.item()) >= 0 else None
+    def _direct(self, beta: Tensor, lam: float, radius: float) -> Tensor | None:
+        return by_kernel("l1_ball", beta, radius, False) if radius >= 0 else None
 
     def _project(self, beta: Tensor) -> Tensor:
         sizes = beta.abs() - beta.detach().abs().amax(-1, keepdim=True)

@@ -23,8 +23,8 @@ class L2Ball(Ball):
 
     chaining = Chaining(keeps=Feature.ORDER | Feature.SIGNS | Feature.DIRECTION)
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        return by_kernel("l2_ball", beta, radius) if (radius := self.radius.item()) >= 0 else None
+    def _direct(self, beta: Tensor, lam: float, radius: float) -> Tensor | None:
+        return by_kernel("l2_ball", beta, radius) if radius >= 0 else None
 
     def _project(self, beta: Tensor) -> Tensor:
         norm, radius = safe_norm(beta), self._per_entry(self.radius, beta)

@@ -28,8 +28,8 @@ class Simplex(ConvexSet):
         self.register_argument("total", total)
         reject(self.total < 0, self.total, "the set is empty: total must not be negative")
 
-    def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        return by_kernel("simplex", beta, total) if (total := self.total.item()) >= 0 else None
+    def _direct(self, beta: Tensor, lam: float, total: float) -> Tensor | None:
+        return by_kernel("simplex", beta, total) if total >= 0 else None
 
     def _project(self, beta: Tensor) -> Tensor:
         # The projection ignores a common shift, and a large one would swamp the total.

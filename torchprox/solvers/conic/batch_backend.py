@@ -16,7 +16,7 @@ from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
 from torchprox.solvers.conic.newton_kernel import adjoint_rows, polish_rows, shape_of
-from torchprox.solvers.native.jit import over_rows
+from torchprox.solvers.native.threads import over_rows
 
 # Newton's method only needs to know which constraints bind. Rows where it fails are solved again, more closely.
 _TOLERANCES = (1e-7, 1e-12)

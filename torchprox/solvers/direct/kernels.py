@@ -1,7 +1,15 @@
-"""Closed forms on finite rows, each in a few passes and with no intermediate arrays. Sums are in double precision."""
+"""Closed forms, each in a few passes over a row and with no intermediate tensors. Sums are in double precision.
 
+A map returns whether it served. It does not if the squares of a row add up to no finite number of the row's type.
+"""
+
+from typing import Any
+
+import numba
 import numpy as np
 
+from torchprox.solvers.direct.addresses import Batch, rows_of
+from torchprox.solvers.exact.isotonic_kernel import pool
 from torchprox.solvers.native.jit import hidden_kernel, kernel, summing_kernel
 
 
@@ -29,14 +37,17 @@ def _above(x: np.ndarray, top: float, level: float) -> tuple[float, float]:
     return total, count
 
 
-@summing_kernel
+@numba.njit(fastmath={"nnan", "nsz"}, _nrt=False)  # the promise of no NaN lets it use vector lanes
 def _largest(x: np.ndarray) -> float:
-    a = b = c = d = x[len(x) - 1]  # four at a time, as each waits for its last value
-    for j in range(len(x) // 4):
-        a, b, c, d = max(a, x[4 * j]), max(b, x[4 * j + 1]), max(c, x[4 * j + 2]), max(d, x[4 * j + 3])
-    for j in range(len(x) // 4 * 4, len(x)):
-        a = max(a, x[j])
-    return np.float64(max(a, b, c, d))
+    top = x[0]
+    for j in range(len(x)):
+        top = x[j] if x[j] > top else top
+    return np.float64(top)
+
+
+@hidden_kernel
+def _fits(square: float, x: np.ndarray) -> bool:
+    return square <= np.finfo(x.dtype).max
 
 
 @kernel
@@ -63,108 +74,161 @@ def level_rows(
             slopes[row, j] = share if x[row, j] - top > level else 0.0
 
 
+@summing_kernel
+def _shrink(x: np.ndarray, out: np.ndarray, threshold: Any, factor: Any) -> float:
+    square = x.dtype.type(0)
+    for j in range(len(x)):
+        square += x[j] * x[j]
+        out[j] = 0 if abs(x[j]) <= threshold else factor * (x[j] - np.copysign(threshold, x[j]))
+    return square
+
+
 @kernel
-def simplex(first: int, stop: int, x: np.ndarray, out: np.ndarray, total: float) -> None:
+def shrink(first: int, stop: int, batch: Batch, threshold: float, factor: float) -> bool:
+    """`factor` times the soft threshold."""
+    x, out = rows_of(batch, first, stop - first)
+    return _fits(_shrink(x, out, x.dtype.type(threshold), x.dtype.type(factor)), x)
+
+
+@summing_kernel
+def _clip(x: np.ndarray, out: np.ndarray, low: Any, high: Any) -> float:
+    square = x.dtype.type(0)
+    for j in range(len(x)):
+        square += x[j] * x[j]
+        raised = x[j] if x[j] > low else low
+        out[j] = raised if raised < high else high
+    return square
+
+
+@kernel
+def clip(first: int, stop: int, batch: Batch, low: float, high: float) -> bool:
+    x, out = rows_of(batch, first, stop - first)
+    return _fits(_clip(x, out, x.dtype.type(low), x.dtype.type(high)), x)
+
+
+@kernel
+def simplex(first: int, stop: int, batch: Batch, total: float) -> bool:
     for row in range(first, stop):
-        top, level = _level(x[row], total)
-        for j in range(x.shape[1]):
-            out[row, j] = max(x[row, j] - top - level, 0.0)
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
+        top, level = _level(x, total)
+        for j in range(len(x)):
+            out[j] = max(x[j] - top - level, 0.0)
+    return True
 
 
 @kernel
-def l1_ball(first: int, stop: int, x: np.ndarray, out: np.ndarray, radius: float, is_rest: bool) -> None:
+def l1_ball(first: int, stop: int, batch: Batch, radius: float, is_rest: bool) -> bool:
     """The projection, or what it leaves of x, which is the prox of radius · max|x|."""
     for row in range(first, stop):
-        for j in range(x.shape[1]):
-            out[row, j] = abs(x[row, j])
-        top, level = _level(out[row], radius) if _above(out[row], 0.0, 0.0)[0] > radius else (0.0, 0.0)
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
+        for j in range(len(x)):
+            out[j] = abs(x[j])
+        top, level = _level(out, radius) if _above(out, 0.0, 0.0)[0] > radius else (0.0, 0.0)
         if is_rest:
-            for j in range(x.shape[1]):
-                out[row, j] = min(max(x[row, j], -(top + level)), top + level) + 0.0
+            for j in range(len(x)):
+                out[j] = min(max(x[j], -(top + level)), top + level) + 0.0
         else:
-            for j in range(x.shape[1]):
-                out[row, j] = np.copysign(max(out[row, j] - top - level, 0.0), x[row, j])
+            for j in range(len(x)):
+                out[j] = np.copysign(max(abs(x[j]) - top - level, 0.0), x[j])
+    return True
 
 
 @kernel
-def l2_ball(first: int, stop: int, x: np.ndarray, out: np.ndarray, radius: float) -> None:
+def l2_ball(first: int, stop: int, batch: Batch, radius: float) -> bool:
     for row in range(first, stop):
-        norm = np.sqrt(_dot(x[row], x[row]))
-        _scale(x[row], radius / norm if norm > radius else 1.0, out[row])
+        x, out = rows_of(batch, row, 1)
+        square = _dot(x, x)
+        if not _fits(square, x):
+            return False
+        _scale(x, radius / np.sqrt(square) if np.sqrt(square) > radius else 1.0, out)
+    return True
 
 
 @kernel
-def second_order_cone(first: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
+def second_order_cone(first: int, stop: int, batch: Batch) -> bool:
     for row in range(first, stop):
-        norm, t = np.sqrt(_dot(x[row, :-1], x[row, :-1])), x[row, -1]
+        x, out = rows_of(batch, row, 1)
+        norm, t = np.sqrt(_dot(x[:-1], x[:-1])), x[-1]
+        if not _fits(norm * norm + t * t, x):
+            return False
         height = t if norm < t else max((norm + t) / 2, 0.0)
-        _scale(x[row], height / norm if norm > height else 1.0, out[row])
-        out[row, -1] = height
+        _scale(x, height / norm if norm > height else 1.0, out)
+        out[-1] = height
+    return True
 
 
 @kernel
-def halfspace(first: int, stop: int, x: np.ndarray, out: np.ndarray, normal: np.ndarray, bound: float) -> None:
+def halfspace(first: int, stop: int, batch: Batch, normal: np.ndarray, bound: float) -> bool:
     square = _dot(normal, normal) or 1.0
     for row in range(first, stop):
-        multiple = max(_dot(normal, x[row]) - bound, 0.0) / square
-        for j in range(x.shape[1]):
-            out[row, j] = x[row, j] - multiple * normal[j]
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
+        multiple = max(_dot(normal, x) - bound, 0.0) / square
+        for j in range(len(x)):
+            out[j] = x[j] - multiple * normal[j]
+    return True
 
 
 @kernel
-def shrink_rows(first: int, stop: int, x: np.ndarray, out: np.ndarray, lam: float) -> None:
+def shrink_rows(first: int, stop: int, batch: Batch, lam: float) -> bool:
     for row in range(first, stop):
-        _scale(x[row], max(1 - lam / np.sqrt(_dot(x[row], x[row])), 0.0), out[row])
+        x, out = rows_of(batch, row, 1)
+        square = _dot(x, x)
+        if not _fits(square, x):
+            return False
+        _scale(x, max(1 - lam / np.sqrt(square), 0.0), out)
+    return True
 
 
 @kernel
-def shrink_groups(first: int, stop: int, x: np.ndarray, out: np.ndarray, labels: np.ndarray, lam: float) -> None:
+def shrink_groups(first: int, stop: int, batch: Batch, labels: np.ndarray, lam: float) -> bool:
     factors = np.empty(int(_largest(labels)) + 1)
     for row in range(first, stop):
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
         factors[:] = 0.0
-        for j in range(x.shape[1]):
-            factors[np.uint64(labels[j])] += np.float64(x[row, j]) ** 2
+        for j in range(len(x)):
+            factors[np.uint64(labels[j])] += np.float64(x[j]) ** 2
         for group in range(len(factors)):
             factors[group] = max(1 - lam / np.sqrt(factors[group]), 0.0)
-        for j in range(x.shape[1]):
-            out[row, j] = x[row, j] * factors[np.uint64(labels[j])]
-
-
-@hidden_kernel
-def pool(y: np.ndarray, means: np.ndarray, starts: np.ndarray) -> int:
-    """Fill in the value and the first entry of each run of the non-decreasing fit, and return how many there are."""
-    blocks = 0
-    for j in range(len(y)):
-        mean, start = np.float64(y[j]), j
-        while blocks and means[blocks - 1] >= mean:
-            blocks -= 1
-            # Unlike a sum divided by a count, this leaves the mean of equal values unrounded.
-            mean += (means[blocks] - mean) * ((start - starts[blocks]) / (j + 1 - starts[blocks]))
-            start = starts[blocks]
-        means[blocks], starts[blocks] = mean, start
-        blocks += 1
-    starts[blocks] = len(y)
-    return blocks
+        for j in range(len(x)):
+            out[j] = x[j] * factors[np.uint64(labels[j])]
+    return True
 
 
 @kernel
-def monotone(first: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
-    means, starts = np.empty(x.shape[1]), np.empty(x.shape[1] + 1, np.int64)
+def monotone(first: int, stop: int, batch: Batch) -> bool:
+    n = batch[2]
+    means, starts = np.empty(n), np.empty(n + 1, np.int64)
     for row in range(first, stop):
-        for block in range(pool(x[row], means, starts)):
-            out[row, starts[block] : starts[block + 1]] = means[block]
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
+        for block in range(pool(x, means, starts)):
+            for j in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+                out[j] = means[block]
+    return True
 
 
 @kernel
-def sorted_l1(
-    first: int, stop: int, x: np.ndarray, out: np.ndarray, order: np.ndarray, weights: np.ndarray, lam: float
-) -> None:
+def sorted_l1(first: int, stop: int, batch: Batch, order: np.ndarray, weights: np.ndarray, lam: float) -> bool:
     """`order` sorts each row by rising magnitude."""
-    n = x.shape[1]
+    n = len(weights)
     shrunk, means, starts = np.empty(n), np.empty(n), np.empty(n + 1, np.int64)
     for row in range(first, stop):
+        x, out = rows_of(batch, row, 1)
+        if not _fits(_dot(x, x), x):
+            return False
         for j in range(n):
-            shrunk[j] = abs(x[row, order[row, j]]) - lam * weights[n - 1 - j]
+            shrunk[j] = abs(x[np.uint64(order[row, j])]) - lam * weights[np.uint64(n - 1 - j)]
         for block in range(pool(shrunk, means, starts)):
-            for place in order[row, starts[block] : starts[block + 1]]:
-                out[row, place] = np.copysign(max(means[block], 0.0), x[row, place])
+            for j in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+                place = np.uint64(order[row, j])
+                out[place] = np.copysign(max(means[block], 0.0), x[place])
+    return True

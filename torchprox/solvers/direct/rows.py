@@ -8,30 +8,51 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.native.host import host_rows, like_rows
+from torchprox.solvers.native.threads import over_rows
+
+_ZEROS = {torch.float32: np.float32(0), torch.float64: 0.0}
+# No kernel is worth a second thread for less.
+_LITTLE_WORK = 10_000
 
 
 @functools.cache
-def _loaded() -> tuple[Any, Any]:
+def _kernel(name: str) -> Any:
     from torchprox.solvers.direct import kernels
-    from torchprox.solvers.native.jit import over_rows
 
-    return kernels, over_rows
+    return getattr(kernels, name)
 
 
-def by_kernel(name: str, x: Tensor, *arguments: Any, work: float = 0.1) -> Tensor | None:
-    """A kernel's result along the last axis, or None if a gradient is wanted. `work` is for each entry."""
+def by_kernel(name: str, x: Tensor, *arguments: Any, work: float = 0.3, is_entrywise: bool = False) -> Tensor | None:
+    """A kernel's result along the last axis, or None if x is empty, is not finite or wants a gradient.
+
+    `work` is for each entry.
+    """
     if x.requires_grad and torch.is_grad_enabled():
         return None
-    (kernels, over_rows), array = _loaded(), np.ascontiguousarray(x.numpy(force=True))
-    out, n = np.empty(array.shape, array.dtype), array.shape[-1]
-    rows = array.reshape(-1, n)
-    over_rows(getattr(kernels, name), len(rows), int(n * work) + 1, rows, out.reshape(-1, n), *arguments)
-    return torch.from_numpy(out)
+    try:
+        x = x.resolve_neg().contiguous() if x.is_neg() or not x.is_contiguous() else x
+        address, size = x.data_ptr(), x.numel()
+    except RuntimeError:  # a tensor that keeps its entries in some other way
+        return None
+    if not (address and size):
+        return None
+    out, n = torch.empty_like(x), 1 if is_entrywise else x.shape[-1]
+    batch = (address, out.data_ptr(), n, _ZEROS[x.dtype])
+    if size * work < _LITTLE_WORK:
+        return out if _kernel(name)(0, size // n, batch, *arguments) else None
+    return out if all(over_rows(_kernel(name), size // n, n * work, batch, *arguments)) else None
+
+
+def magnitude_order(x: Tensor) -> np.ndarray:
+    """For each row, the places of its entries by rising magnitude. NumPy sorts several times faster than torch."""
+    rows = x.numpy(force=True).reshape(-1, x.shape[-1])
+    parts = over_rows(lambda first, stop: np.abs(rows[first:stop]).argsort(), *rows.shape)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def level_and_slopes(x: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
     """The τ with Σ max(x − τ, 0) = total, and its derivative in x."""
-    (kernels, over_rows), rows = _loaded(), host_rows(x)
+    rows = host_rows(x)
     totals, levels, slopes = host_rows(total.double()), np.empty((len(rows), 1)), np.empty_like(rows)
-    over_rows(kernels.level_rows, len(rows), rows.shape[1] // 10 + 1, rows, totals, levels, slopes)
+    over_rows(_kernel("level_rows"), len(rows), rows.shape[1] / 10, rows, totals, levels, slopes)
     return like_rows(levels, x), like_rows(slopes, x)

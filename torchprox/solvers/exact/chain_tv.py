@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchprox.solvers.native.custom_op import Derivative, rowwise_op
 from torchprox.solvers.native.host import host_rows, like_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.segments import segment_mean
 
 
 @rowwise_op("chain_tv", fake=lambda beta, costs: beta.new_empty(beta.shape))
 def chain_tv_op(beta: Tensor, costs: Tensor) -> Tensor:
     from torchprox.solvers.exact.chain_tv_kernel import denoise_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows = host_rows(beta)
     theta = np.empty_like(rows)
@@ -33,7 +33,6 @@ def _fake_gradients(grad: Tensor, theta: Tensor, costs: Tensor) -> tuple[Tensor,
 @rowwise_op("chain_tv_backward", fake=_fake_gradients)
 def chain_tv_backward_op(grad: Tensor, theta: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.exact.chain_tv_kernel import pull_back_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows, prices = host_rows(grad), host_rows(costs)
     averaged, for_costs = np.empty_like(rows), np.empty_like(prices)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchprox.solvers.native import handles
 from torchprox.solvers.native.custom_op import Derivative, rowwise_op
 from torchprox.solvers.native.host import host_doubles, host_rows, like_rows, report_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.topology import node_sums
 
 _WORK_PER_EDGE = 10
@@ -26,7 +27,6 @@ def _fake_flow(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Te
 @rowwise_op("flow", fake=_fake_flow)
 def flow_op(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.exact.flow_kernel import solve_rows
-    from torchprox.solvers.native.jit import over_rows
 
     topology, rows, prices = handles.lookup(key), host_doubles(beta), host_doubles(costs)
     count, edges = rows.shape
@@ -44,7 +44,6 @@ def flow_op(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tenso
 @rowwise_op("flow_project", fake=lambda x, costs, signs, key: x.new_empty(x.shape))
 def flow_project_op(x: Tensor, costs: Tensor, signs: Tensor, key: str) -> Tensor:
     from torchprox.solvers.exact.flow_kernel import project_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows, network = host_doubles(x).copy(), handles.lookup(key).network
     over_rows(project_rows, len(rows), rows.shape[1] * 2, network, host_doubles(costs), host_rows(signs), rows)

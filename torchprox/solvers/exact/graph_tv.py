@@ -13,6 +13,7 @@ from torch import Tensor
 from torchprox.solvers.native import handles
 from torchprox.solvers.native.custom_op import Derivative, rowwise_op
 from torchprox.solvers.native.host import host_doubles, like_rows, report_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.segments import group_mean
 from torchprox.solvers.topology import edge_differences
 
@@ -27,7 +28,6 @@ def _fake(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor,
 @rowwise_op("graph_tv", fake=_fake)
 def graph_tv_op(beta: Tensor, costs: Tensor, edges: Tensor, key: str) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.exact.graph_tv_kernel import solve_rows, state_sizes
-    from torchprox.solvers.native.jit import over_rows
 
     topology, rows, prices = handles.lookup(key), host_doubles(beta), host_doubles(costs)
     theta, labels = np.empty(rows.shape), np.empty(rows.shape, np.int64)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchprox.solvers.native.custom_op import rowwise_op
 from torchprox.solvers.native.host import host_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.segments import segment_mean
 
 
@@ -40,7 +41,6 @@ def isotonic_breaks(y: Tensor) -> Tensor:
     if y.device.type != "cpu":
         return merged_breaks(y)
     from torchprox.solvers.exact.isotonic_kernel import pool_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows, breaks = host_rows(y), _no_breaks(y)
     over_rows(pool_rows, len(rows), rows.shape[1], rows, host_rows(breaks))

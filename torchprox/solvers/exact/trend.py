@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchprox.solvers.native.custom_op import Derivative, rowwise_op
 from torchprox.solvers.native.host import host_doubles, host_rows, like_rows, report_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.warm_starts import WarmStarts
 
 _WORK_PER_ENTRY = 100
@@ -32,7 +33,6 @@ def _fake(beta: Tensor, lam: Tensor, differences: int) -> tuple[Tensor, Tensor]:
 @rowwise_op("trend", fake=_fake)
 def trend_op(beta: Tensor, lam: Tensor, differences: int) -> tuple[Tensor, Tensor]:
     from torchprox.solvers.exact.trend_kernel import solve_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows, lams = host_doubles(beta), host_doubles(lam)
     start = _warm_starts.take((rows.shape, differences))
@@ -49,7 +49,6 @@ def trend_op(beta: Tensor, lam: Tensor, differences: int) -> tuple[Tensor, Tenso
 @rowwise_op("trend_project", fake=lambda x, knots: x.new_empty(x.shape))
 def trend_project_op(x: Tensor, knots: Tensor) -> Tensor:
     from torchprox.solvers.exact.trend_kernel import project_rows
-    from torchprox.solvers.native.jit import over_rows
 
     rows, coefficients = host_doubles(x).copy(), np.array(stencil(x.shape[-1] - knots.shape[-1]))
     over_rows(project_rows, len(rows), rows.shape[1] * 5, coefficients, host_rows(knots).view(np.int8), rows)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.native.custom_op import rowwise_op
+from torchprox.solvers.native.threads import over_rows
 
 # Where the Jacobi kernel beats LAPACK.
 _FEWEST_MATRICES, _MOST_ROWS, _MOST_COLUMNS = 16, 64, 16
@@ -31,7 +32,6 @@ def tall_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         u, values, vh = torch.linalg.svd(x, full_matrices=False)
         return u.contiguous(), values, vh.contiguous()
     from torchprox.solvers.linalg.small_svd_kernel import svd_blocks
-    from torchprox.solvers.native.jit import over_rows
     from torchprox.solvers.native.lanes import LANES
 
     matrices, batch = x.contiguous().numpy(force=True).reshape(count, rows, columns), x.shape[:-2]

@@ -5,6 +5,7 @@ The derivative of the whole map needs only divided differences of f(s) = max(s �
 lie in [0, 1].
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,12 @@ from torch import Tensor
 from torchprox.solvers.linalg.small_svd import suits_jacobi, tall_svd
 from torchprox.solvers.native.custom_op import Derivative, is_eager
 from torchprox.solvers.native.first_order import first_order_only
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.threshold import kept, nonzero
+
+# A matrix's two sides, up to which NumPy's BLAS starts no threads that would compete with torch's.
+_MOST_FOR_NUMPY = (32, 64)
+_MOST_ERROR_GROWTH = 100
 
 
 def _divided_differences(values: Tensor, shrunk: Tensor, on: Tensor) -> Tensor:
@@ -92,10 +98,35 @@ def threshold_singular_values(x: Tensor, lam: Tensor) -> Tensor:
 
 def threshold_without_gradient(x: Tensor, lam: float) -> Tensor | None:
     """The same for plain small matrices, by NumPy, whose calls cost less; None where the usual way is better."""
-    if (x.requires_grad and torch.is_grad_enabled()) or max(x.shape[-2:]) > 64 or suits_jacobi(x):
+    rows, columns = x.shape[-2:]
+    if (x.requires_grad and torch.is_grad_enabled()) or x.numel() == 0 or suits_jacobi(x):
         return None
-    u, values, vh = np.linalg.svd(x.numpy(force=True), full_matrices=False)
-    return torch.from_numpy((u * np.maximum(values - lam, 0)[..., None, :]) @ vh)
+    if min(rows, columns) > _MOST_FOR_NUMPY[0] or max(rows, columns) > _MOST_FOR_NUMPY[1]:
+        return None
+    given = x.numpy(force=True)
+    theta = np.empty(given.shape, given.dtype)
+    both = [each.reshape(-1, rows, columns) for each in (given, theta)]
+    tall = both if rows >= columns else [each.swapaxes(1, 2) for each in both]
+    served = over_rows(_threshold_tall, len(both[0]), 5 * rows * columns, *tall, lam)
+    return torch.from_numpy(theta) if all(served) else None
+
+
+def _threshold_tall(first: int, stop: int, matrices: np.ndarray, theta: np.ndarray, lam: float) -> bool:
+    """False if a matrix is not finite."""
+    x, out = matrices[first:stop], theta[first:stop]
+    squares = [np.vdot(matrix, matrix) for matrix in x]
+    if not all(map(math.isfinite, squares)):
+        return False
+    x = x.astype(np.float64, copy=False)
+    # The eigenvectors of xᵀx take two thirds of an SVD's time, but multiply the rounding error by ‖x‖ / λ.
+    if math.sqrt(max(squares)) <= _MOST_ERROR_GROWTH * lam:
+        values, vectors = np.linalg.eigh(x.swapaxes(1, 2) @ x)
+        factors = 1 - np.sqrt(lam**2 / np.maximum(values[:, None], lam**2))
+        np.matmul(x @ (vectors * factors), vectors.swapaxes(1, 2), out=out)
+    else:
+        u, values, vh = np.linalg.svd(x, full_matrices=False)
+        np.matmul(u * np.maximum(values[:, None] - lam, 0), vh, out=out)
+    return True
 
 
 def singular_values(x: Tensor) -> Tensor:

@@ -10,13 +10,14 @@ from torch import Tensor
 from torchprox.solvers.native.torch_private import (
     dispatch_depth,
     has_tangents,
+    is_jit_tracing,
     is_legacy_batched,
     is_transforming,
 )
 
 # The function behind each op, for an interpreter of traced graphs that wants to skip the dispatcher.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-_PLAIN = (Tensor, torch.nn.Parameter)
+PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def batch_first(size: int, in_dims: tuple[Any, ...], args: tuple[Any, ...]) -> list[Any]:
@@ -29,17 +30,19 @@ def batch_first(size: int, in_dims: tuple[Any, ...], args: tuple[Any, ...]) -> l
 
 def is_eager(*values: Any) -> bool:
     """Whether nothing is tracing or transforming, and the tensors among `values` hold plain data."""
-    if torch.compiler.is_compiling() or is_transforming() or dispatch_depth() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or is_transforming() or dispatch_depth() or is_jit_tracing():
         return False
     for x in values:
-        if isinstance(x, Tensor) and (type(x) not in _PLAIN or x.is_meta or is_legacy_batched(x)):
+        if isinstance(x, Tensor) and (type(x) not in PLAIN or x.is_meta or is_legacy_batched(x)):
             return False
     return True
 
 
 def is_plain(x: Tensor, *others: Tensor) -> bool:
     """Whether `x`, and the others on its device, are data on the CPU with no derivative but a backward one."""
-    return is_eager(x, *others) and not has_tangents() and x.is_cpu
+    if torch.compiler.is_compiling() or is_transforming() or dispatch_depth() or is_jit_tracing() or has_tangents():
+        return False
+    return type(x) in PLAIN and x.is_cpu and not is_legacy_batched(x) and (not others or is_eager(*others))
 
 
 def rowwise_op(name: str, fake: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

@@ -19,6 +19,10 @@ is_transforming = torch._C._are_functorch_transforms_active
 dispatch_depth = torch._C._len_torch_dispatch_stack
 # Whether a tensor is mapped by autograd's own vectorisation, which is older than `torch.func`'s.
 is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
+# The same as `torch.jit.is_tracing`, without two calls in Python.
+is_jit_tracing = torch._C._is_tracing
+# A shared library through which the symbols of all that torch links can be found.
+library_path = torch._C.__file__
 
 
 def is_mapped(x: Tensor) -> bool:

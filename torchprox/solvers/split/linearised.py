@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.native.host import host_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.split import cg
 from torchprox.solvers.split.linear_map import times
 from torchprox.solvers.split.problem import Problem
@@ -120,7 +121,6 @@ def in_parts(problem: Problem, entries_a_row: int | None = None) -> Iterator[tup
 
 
 def _force_by_kernel(problem: Problem, profile: Profile, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-    from torchprox.solvers.native.jit import over_rows
     from torchprox.solvers.split.piecewise_kernel import Rows, force_rows
 
     pinned, moved, force = problem.pinned(x), host_rows(unit).copy(), torch.zeros_like(x).contiguous()

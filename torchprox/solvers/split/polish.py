@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.native.host import host_rows
+from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.split.linearised import RIDGE, Linearised, in_parts, is_direct
 from torchprox.solvers.split.problem import Problem, largest
 from torchprox.solvers.split.stack import Profile
@@ -69,7 +70,6 @@ def newton(problem: Problem, v: Tensor, steps: int, effort: int) -> tuple[Tensor
 
 
 def _newton_by_kernel(problem: Problem, profile: Profile, v: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    from torchprox.solvers.native.jit import over_rows
     from torchprox.solvers.split.piecewise_kernel import Rows, newton_rows
 
     fields, solved = np.empty((len(problem), 4, problem.size)), np.empty(len(problem), bool)
