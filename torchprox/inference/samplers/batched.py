@@ -19,6 +19,8 @@ _DIVERGENCE = 1000.0
 _LEARNING_RATE = 0.08
 _COST_POWER = 0.25
 _MOST_OUTSIDE = 0.4
+# The gradients of a small batch still to do from which compiling a replay repays its half minute.
+_WORTH_COMPILING = 250_000
 
 
 def _van_der_corput(index: int) -> float:
@@ -39,6 +41,14 @@ class Chees(Hamiltonian):
             raise ValueError(f"the batched sampler tunes itself across chains and needs 4 or more, not {plan.chains}")
         super().prepare(target, plan)
 
+    def _tier(self, state: State, iteration: int) -> int:
+        """Tier 2 is the fast form, compiled where that is possible. Early iterations say little of the work to come."""
+        if self.compile is not None:
+            return 2 * self.compile
+        work = state.mean_steps * (self.plan.iterations - iteration) * (1 + state.z.numel() / 2_000)
+        is_worth_it = work >= _WORTH_COMPILING and iteration >= 4 * self.first_window
+        return 2 if is_worth_it or state.tier == 2 else super()._tier(state, iteration)
+
     def superchains(self, chains: int) -> int | None:
         return next((count for count in (8, 4) if chains % count == 0 and chains >= 4 * count), None)
 
@@ -49,6 +59,8 @@ class Chees(Hamiltonian):
         return super().starting_points(chains[::shared]).repeat_interleave(shared, 0)
 
     def transition(self, state: State, iteration: int) -> tuple[State, Trip]:
+        if state.tier == 2:
+            self.potential.compile()
         warming, step_size, scale = iteration < self.plan.warmup, state.step_size, state.scale
         length = math.exp(state.length_tuning.log_length if warming else state.length_tuning.average)
         # Early on the step is tiny and the scales are wrong, so long trajectories would be wasted.

@@ -10,6 +10,7 @@ from torchprox.inference.density.target import Target
 from torchprox.inference.draws import Draws
 from torchprox.inference.notices import first_line, notify
 from torchprox.inference.pyro_internals import is_numerical
+from torchprox.inference.tracing.compiled import compiled
 from torchprox.inference.tracing.proof import Mismatch, probes, slower
 from torchprox.inference.tracing.recording import Untraceable
 from torchprox.inference.tracing.replay import ReplayedForm
@@ -21,11 +22,12 @@ class Potential:
     """Evaluates a target at one point, or at one point a chain, either as written or in its fast form.
 
     The fast form is built when it is first asked for. It is the native one on the CPU, unless that would call torch for
-    each of many chains; otherwise a replay. If there is none, the model as written serves, with a notice.
+    each of many chains; otherwise a replay, which can be compiled. If there is none, the model as written serves, with
+    a notice.
     """
 
     def __init__(self, target: Target, chains: int | None = None) -> None:
-        self.target, self.chains = target, chains
+        self.target, self.chains, self._is_compiled = target, chains, False
 
     @functools.cached_property
     def _unmappable(self) -> str | None:
@@ -59,7 +61,23 @@ class Potential:
                 return form
         elif self.chains and self._unmappable:
             raise Untraceable(f"cannot be vectorised ({self._unmappable})")
-        return ReplayedForm(self.target, [z.expand(self.chains, -1) if self.chains else z for z in points])
+        return ReplayedForm(self.target, self._batches(points))
+
+    def _batches(self, points: list[Tensor]) -> list[Tensor]:
+        return [z.expand(self.chains, -1) if self.chains else z for z in points]
+
+    def compile(self) -> None:
+        """Compile the fast form if it is a replay, once. If that fails, the replay serves, with a notice."""
+        if self._is_compiled or not isinstance(self._fast, ReplayedForm):
+            return
+        self._is_compiled = True
+        try:
+            with private_stream(0), count_failures():
+                self._fast = compiled(self._fast, self._batches(probes(self.target)), self.target.spread)
+        except Exception as error:  # whatever went wrong, the replay is still right
+            notify(f"The model could not be compiled ({first_line(error)}), so it runs more slowly.")
+        finally:
+            forget_warm_starts()
 
     def __call__(self, z: Tensor, fast: bool = False) -> tuple[Tensor, Tensor]:
         """A failed factorisation in the model gives NaN, as in Pyro."""

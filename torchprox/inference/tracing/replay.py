@@ -1,7 +1,7 @@
 """Running a recording in torch, on any device, without the model's Python, its handlers or autograd."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -36,19 +36,20 @@ def replay(recording: Recording, z: Tensor) -> dict[str, Tensor]:
 
 
 class ReplayedForm:
-    """The potential and its gradient at points shaped like these."""
+    """The potential and its gradient at points shaped like these. `run` gives all the recording's results."""
 
     def __init__(self, target: Target, points: Sequence[Tensor]) -> None:
         density = functools.partial(traced.with_gradient, target)
-        self._recording = record_at(density, points)
-        self._guard = Guard(functools.partial(traced.terms, target), density, self._recording)
+        self.recording = record_at(density, points)
+        self.run: Callable[[Tensor], dict[str, Tensor]] = functools.partial(replay, self.recording)
+        self._guard = Guard(functools.partial(traced.terms, target), density, self.recording)
         for z in points:
             self.check(z)
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        found = replay(self._recording, z)
+        found = self.run(z)
         return found["potential"], found["gradient"]
 
     def check(self, z: Tensor) -> None:
         """Raise `Mismatch` unless the replay agrees with the model at z, site by site."""
-        self._guard.check(z, replay(self._recording, z))
+        self._guard.check(z, self.run(z))
