@@ -116,6 +116,15 @@ def test_a_part_inside_its_dead_zone_is_zero(op, draw):
         assert getattr(op, "nonnegative", False) or not is_zero[norms > radii].any()
 
 
+def test_fused_pairs_give_the_penalty(op, draw):
+    beta = draw(30)
+    lam = torch.linspace(0.1, 3, 30).to(beta)
+    if (found := op.fused_pairs(beta, lam)) is not None:
+        fusing = (found[1] * beta[:, found[0]].diff().squeeze(-1).abs()).sum(-1)
+        others = getattr(op, "sparsity", torch.zeros(())).to(beta) * beta.abs().sum(-1)
+        assert_close(fusing + lam * others, lam * op.penalty(beta))
+
+
 def test_a_subclass_inherits_no_claim_about_the_map():
     class Other(tp.L1):
         pass

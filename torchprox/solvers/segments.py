@@ -39,6 +39,11 @@ def group_mean(x: Tensor, labels: Tensor) -> Tensor:
     return (totals / sizes.clamp(min=1)).gather(-1, labels)
 
 
+def consecutive_pairs(x: Tensor) -> Tensor:
+    """The edges (0, 1), (1, 2), … of a chain along the last axis."""
+    return torch.arange(x.shape[-1] - 1, device=x.device)[:, None] + torch.arange(2, device=x.device)
+
+
 def difference_transpose(s: Tensor) -> Tensor:
     """Dᵀs, where (Dz)_j = z_{j+1} − z_j."""
     return -pad(s, (1, 1)).diff()

@@ -5,11 +5,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprox.operators.checks import require_nonnegative
-from torchprox.operators.inputs import Numeric
+from torchprox.operators.inputs import Numeric, checked_lam
 from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.operators.traits import Chaining, Cost, Feature
 from torchprox.solvers.exact.chain_tv import chain_tv
-from torchprox.solvers.segments import difference_transpose
+from torchprox.solvers.segments import consecutive_pairs, difference_transpose
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
 
@@ -38,6 +38,9 @@ class FusedLasso(Iterative):
         super().__init__(solver, max_iterations)
         self.register_argument("sparsity", sparsity)
         require_nonnegative("sparsity", self.sparsity)
+
+    def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+        return consecutive_pairs(beta), checked_lam(lam, beta)[..., None]
 
     def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
         return chain_tv(beta, lam, lam * self._per_entry(self.sparsity, beta))

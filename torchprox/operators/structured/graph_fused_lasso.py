@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprox.operators.graph import Graph
+from torchprox.operators.inputs import checked_lam
 from torchprox.operators.iterative import MAX_ITERATIONS
 from torchprox.operators.structured.on_graph import OnGraph
 from torchprox.operators.traits import Chaining, Feature
@@ -37,6 +38,9 @@ class GraphFusedLasso(OnGraph):
     def _check_event(self, shape: torch.Size) -> str | None:
         size = self.graph.num_nodes
         return None if shape[0] == size else f"a last axis of size {size}, one value a node"
+
+    def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+        return self._edges(beta), self._edge_costs(checked_lam(lam, beta)[..., None])
 
     def _exact(self, beta: Tensor, lam: Tensor) -> Tensor:
         return graph_tv(beta, self._edge_costs(lam), self._edges(beta), self._graph_key)[0]

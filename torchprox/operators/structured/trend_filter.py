@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchprox.operators.inputs import checked_lam
 from torchprox.operators.iterative import MAX_ITERATIONS, Iterative
 from torchprox.operators.structured.generalized_lasso import subgradient
 from torchprox.solvers.exact.trend import polynomial_fit, stencil, trend
+from torchprox.solvers.segments import consecutive_pairs
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
 
@@ -32,6 +34,9 @@ class TrendFilter(Iterative):
         if not isinstance(order, int) or order < 0:
             raise ValueError(f"order must be a non-negative integer, but got {order!r}")
         self.order, self._stencil = order, stencil(order + 1)
+
+    def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor] | None:
+        return None if self.order else (consecutive_pairs(beta), checked_lam(lam, beta)[..., None])
 
     def _matrix(self, like: Tensor) -> LinearMap:
         return LinearMap.band(self._stencil, like.shape[-1], like)

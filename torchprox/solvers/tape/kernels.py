@@ -84,8 +84,11 @@ def trend_project(w: Pointer, p: Pointer) -> None:
 
 @Step
 def graph_tv(w: Pointer, p: Pointer) -> None:
-    """β, costs, state; rows, nodes, edges, the state's two sizes for a row, the `Adjacency`. θ, then the labels."""
-    rows, n, m, reals, integers, at = p[6], p[7], p[8], p[9], p[10], shifted(p, 11)
+    """β, costs, state; rows, nodes, edges, a flag, the state's two sizes for a row, the `Adjacency`.
+
+    θ, then the labels, then with the flag the flows.
+    """
+    rows, n, m, with_flows, reals, integers, at = p[6], p[7], p[8], p[9], p[10], p[11], shifted(p, 12)
     ends = _unpacked(at, 0, np.uint32), _unpacked(at, 1, np.uint32)
     arcs = _unpacked(at, 2, np.uint32), _unpacked(at, 3, np.uint32), _unpacked(at, 4, np.uint32)
     graph = Adjacency(ends[0], ends[1], arcs[0], arcs[1], arcs[2], _unpacked(at, 5, np.float64))
@@ -97,6 +100,8 @@ def graph_tv(w: Pointer, p: Pointer) -> None:
         graph_tv_kernel.solve_row(
             graph, beta[row], costs[row], theta[row], labels[row], numba.carray(state, reals), counts
         )
+        for edge in range(m * with_flows):
+            w[p[2] + rows * 2 * n + row * m + edge] = state[edge]
     _convert(labels, _matrix(w, p[2] + rows * n, rows, n))
 
 

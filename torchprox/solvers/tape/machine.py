@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from torchprox.solvers.native.jit import inner_kernel, kernel
-from torchprox.solvers.native.pointers import Pointer, call, first, shifted
+from torchprox.solvers.native.pointers import Pointer, call, called_kernel, first, shifted
 
 # The first entries of every workspace: the number zero, the count of failed solves, and the nominal nanoseconds used.
 ZERO, FAILURES, WORK, RESERVED = 0, 1, 2, 3
@@ -60,7 +60,11 @@ def scipy_address(module: str, name: str) -> int:
 @inner_kernel
 def run(workspace: np.ndarray, code: np.ndarray, entry: int, x: np.ndarray) -> Pointer:
     """Run the program at `code[entry]` on x. The result holds until the workspace is next used."""
-    w, program = first(workspace), shifted(first(code), entry)
+    return run_at(first(workspace), shifted(first(code), entry), first(x))
+
+
+@called_kernel
+def run_at(w: Pointer, program: Pointer, x: Pointer) -> Pointer:
     given = shifted(w, program[0])
     for i in range(program[1]):
         given[i] = x[i]

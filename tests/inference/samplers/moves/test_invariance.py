@@ -26,6 +26,7 @@ MOVES = {
     "swap": Effort(trajectories=0, swaps=3),
     "shift": Effort(trajectories=0, shifts=2),
 }
+ON_PAIRS = {"members": Effort(trajectories=0, node_moves=20)}
 
 
 def design(rows, columns):
@@ -68,6 +69,27 @@ def shared():
     pyro.sample("y", dist.Normal(theta + level, 0.5).to_event(1))
 
 
+def regions():
+    """A graph with cycles, a free edge and a lone node. The base is not Gaussian, nor the response linear."""
+    pairs = [[0, 1], [1, 2], [3, 4], [4, 5], [0, 3], [1, 4], [2, 5], [0, 4], [5, 6], [2, 6]]
+    graph = tp.Graph(pairs, 8, weights=[1.0, 0.5, 1.0, 2.0, 1.0, 1.0, 0.3, 1.0, 1.0, 0.0])
+    base = dist.StudentT(8.0, torch.linspace(-1, 1, 8), pyro.sample("scale", dist.LogNormal(0.3, 0.2))[..., None])
+    theta = tp.ProximalPrior(0.5 * tp.GraphFusedLasso(graph), base.to_event(1), dist.LogNormal(0.4, 0.5))("theta")
+    noise = pyro.sample("noise", dist.LogNormal(-0.3, 0.3))
+    pyro.sample("y", dist.Normal(theta + theta.sin() / 2, noise[..., None]).to_event(1))
+
+
+def mispaired():
+    """The pairs are not the operator's, and the likelihood ties the nodes together."""
+
+    class Ring(tp.FusedLasso):
+        def fused_pairs(self, beta, lam=1.0):
+            return torch.tensor([[0, 1], [1, 2], [2, 3], [3, 0]]), 0.8 * torch.as_tensor(lam)[..., None]
+
+    theta = tp.ProximalPrior(Ring(), normal(4, 1.5), dist.LogNormal(0.0, 0.3))("theta")
+    pyro.sample("y", dist.Normal(theta + 0.3 * theta.flip(-1), 1.0).to_event(1))
+
+
 def misdeclared():
     class TooWide(tp.L1):
         def dead_zones(self, beta, lam=1.0):
@@ -102,7 +124,7 @@ def largest_drift(model, move):
         state, iteration = sampler.advance(state, block)[0], block.stop
     assert len(state.shear) or model not in (regression, groups)
     before, rng = exact_points(model, target), np.random.default_rng(0)
-    settings = Settings(0, 4, 0.8, 10, MOVES[move])
+    settings, state = Settings(0, 4, 0.8, 10, (MOVES | ON_PAIRS)[move]), state._replace(batch=np.full(1, 20.0))
     after = np.stack([sampler._run(rng, state._replace(z=z), settings, range(4))[0].z for z in before])
     assert (after != before).any(1).mean() > 0.1
     changes = statistics(sampler, after) - statistics(sampler, before)
@@ -113,22 +135,25 @@ def largest_drift(model, move):
 @pytest.mark.parametrize(
     ("model", "move"),
     [(model, move) for model in (regression, groups, plates, misdeclared) for move in MOVES]
-    + [(shared, "shift"), (shared, "trajectory")],
+    + [(shared, "shift"), (shared, "trajectory")]
+    + [(model, "members") for model in (regions, plates, shared, mispaired)],
 )
 def test_a_move_keeps_the_target(model, move):
     assert largest_drift(model, move) < LIMIT
 
 
-@pytest.mark.parametrize("move", MOVES)
-def test_a_move_on_a_wrong_density_is_caught(monkeypatch, move):
+@pytest.mark.parametrize(("model", "move"), [*((regression, move) for move in MOVES), (regions, "members")])
+def test_a_move_on_a_wrong_density_is_caught(monkeypatch, model, move):
     class Tempered(native.Lowered):
         def __init__(self, *args):
             super().__init__(*args)
-            self.values |= {key: self.values[key] * 1.4 for key in ("potential", "gradient", "prior/theta")}
+            self.values |= {
+                key: self.values[key] * 1.4 for key in {"potential", "gradient", "prior/theta"} & set(self.values)
+            }
 
     monkeypatch.setattr(native, "Lowered", Tempered)
     monkeypatch.setattr(native.NativeForm, "_has_gradient", lambda *_: True)
-    assert largest_drift(regression, move) > LIMIT
+    assert largest_drift(model, move) > LIMIT
 
 
 def test_a_wrong_jacobian_on_a_face_is_caught(monkeypatch):

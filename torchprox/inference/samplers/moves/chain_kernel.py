@@ -5,10 +5,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.structure import Structure
 from torchprox.solvers.native.jit import kernel
 from torchprox.solvers.native.pointers import Pointer, called_kernel
 from torchprox.solvers.tape.machine import run
+
+
+class Structure(NamedTuple):
+    """Coordinates of z, in lists that are laid end to end: list k is `items[ends[k] : ends[k + 1]]`.
+
+    Attributes:
+        entries, part_ends: The entries of each part.
+        part_kinds: A number that the parts of one site and one size share.
+        free: The coordinates that every trajectory moves: all but the entries, and what their thresholds depend on.
+        carried: How many of those may be carried along when a θ changes: all, or if they are many, none.
+        shifted, shift_ends: The coordinates of each move on λ.
+        face_entries, face_problems: The entries of the faces, and the number of each one's problem.
+    """
+
+    entries: np.ndarray
+    part_ends: np.ndarray
+    part_kinds: np.ndarray
+    free: np.ndarray
+    carried: int
+    shifted: np.ndarray
+    shift_ends: np.ndarray
+    face_entries: np.ndarray
+    face_problems: np.ndarray
 
 
 class Entries(NamedTuple):

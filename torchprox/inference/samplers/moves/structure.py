@@ -1,11 +1,11 @@
 """Finding the sites that the moves can serve, and the programs that they need.
 
 A site whose operator has `dead_zones` is split into parts, each of which is on or off. Any other site whose operator
-`is_polyhedral` is a face, of which only λ is moved.
+`is_polyhedral` is a face, whose λ is moved. One with `fused_pairs` has regions.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 from torchprox.inference.density.log_prob import unwrapped
 from torchprox.inference.density.target import sample_sites
 from torchprox.inference.pyro_internals import unvalidated
+from torchprox.inference.samplers.moves.chain_kernel import Structure
+from torchprox.inference.samplers.moves.regions.sites import Fused, Regions, pair_results
 from torchprox.inference.tracing.lowering.tape import Value
 from torchprox.inference.tracing.native import Lowered
 from torchprox.inference.tracing.recording import plain
@@ -24,29 +26,6 @@ _MOST_SHIFTED = 64
 _MOST_CARRIED = 64
 
 
-class Structure(NamedTuple):
-    """Coordinates of z, in lists that are laid end to end: list k is `items[ends[k] : ends[k + 1]]`.
-
-    Attributes:
-        entries, part_ends: The entries of each part.
-        part_kinds: A number that the parts of one site and one size share.
-        free: The coordinates that every trajectory moves: all but the entries, and what their thresholds depend on.
-        carried: How many of those may be carried along when a θ changes: all, or if they are many, none.
-        shifted, shift_ends: The coordinates of each move on λ.
-        face_entries, face_problems: The entries of the faces, and the number of each one's problem.
-    """
-
-    entries: np.ndarray
-    part_ends: np.ndarray
-    part_kinds: np.ndarray
-    free: np.ndarray
-    carried: int
-    shifted: np.ndarray
-    shift_ends: np.ndarray
-    face_entries: np.ndarray
-    face_problems: np.ndarray
-
-
 def site_results(z: Tensor, sites: Mapping[str, Any], pulls: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """What is recorded of each proximal site, beside the density."""
     found: dict[str, Tensor] = {}
@@ -55,7 +34,8 @@ def site_results(z: Tensor, sites: Mapping[str, Any], pulls: Mapping[str, Tensor
             site, theta = ProximalSite.of(sites[name]), sites[name]["value"]
             if site is not None and site.beta is not None and site.beta.shape == theta.shape:
                 results = {"beta": site.beta, "theta": theta, "pull": pull}
-                results |= _part_results(site, sites.get(f"{name}_beta")) | _face_results(site, theta)
+                base_site = sites.get(f"{name}_beta")
+                results |= _part_results(site, base_site) | _face_results(site, theta) | pair_results(site, base_site)
                 found |= {f"{kind}/{name}": value for kind, value in results.items()}
     return found
 
@@ -86,6 +66,7 @@ class Moves:
     Attributes:
         parted: The sites that are split into parts.
         without_parts: The operator of each other proximal site.
+        regions: Those of them that fuse pairs of entries, if there are any.
         programs: "limits" gives each part's threshold and each face's λ, and "priors" the log prior of each entry.
             The rest start with the potential. "pulls" adds its gradient in each entry's θ, and in the carried
             coordinates. "faces" adds θ, the component of β − θ along the face, and the number of directions in which θ
@@ -125,6 +106,9 @@ class Moves:
             "faces": [potential, *of_faces("theta"), *of_faces("along"), *of_faces("flats")],
             "leak": [potential, self._values["gradient"], Value(tape, leak)],
         }
+        fused = [self._fused(name) for name in self._coordinates if name not in parted and self._has_pairs(name)]
+        self.regions = Regions(fused, self._sources) if fused else None
+        self.programs |= self.regions.programs if self.regions else {}
         shifts = [[each] for each in self._sources(self.programs["limits"])]
         # The base's scale and λ are tied by how many parts are on, so they also move together.
         scales = np.setdiff1d(self._sources(in_order("prior")), np.flatnonzero(self._is_beta))
@@ -173,14 +157,23 @@ class Moves:
             return False
         others = [term for key, term in self._lowered.terms.items() if key != f"term/{name}_beta"]
         seen = self._sources(others, known=self._of("theta", name))
-        return isinstance(self._labels(name), Tensor) and not np.isin(seen, self._coordinates[name]).any()
+        return isinstance(self._constant("labels", name), Tensor) and not np.isin(seen, self._coordinates[name]).any()
 
-    def _labels(self, name: str) -> Any:
-        return plain(self._lowered.recordings["terms"].outputs[f"labels/{name}"])
+    def _has_pairs(self, name: str) -> bool:
+        if f"pairs/{name}" not in self._values or not isinstance(pairs := self._constant("pairs", name), Tensor):
+            return False
+        return pairs.numel() > 0 and not self._is_beta[self._sources([self._of("costs", name)])].any()
+
+    def _fused(self, name: str) -> Fused:
+        values = [self._of(kind, name) for kind in ("costs", "theta", "pull", "base_pull")]
+        return Fused(self._coordinates[name], self._constant("pairs", name).numpy(), *values)
+
+    def _constant(self, kind: str, name: str) -> Any:
+        return plain(self._lowered.recordings["terms"].outputs[f"{kind}/{name}"])
 
     def _parts(self, names: list[str]) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """The order of each site's entries that puts its parts end to end, where those end, and their kinds."""
-        labels = {name: self._labels(name).numpy().ravel() for name in names}
+        labels = {name: self._constant("labels", name).numpy().ravel() for name in names}
         sizes = [np.unique(each, return_counts=True)[1] for each in labels.values()]
         orders = {name: each.argsort(kind="stable") for name, each in labels.items()}
         kinds = _joined([len(names) * each + site for site, each in enumerate(sizes)])

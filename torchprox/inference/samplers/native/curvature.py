@@ -5,7 +5,7 @@ A part's entries are measured in θ, so that a part that is off gets the curvatu
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.structure import Structure
+from torchprox.inference.samplers.moves.chain_kernel import Structure
 from torchprox.inference.samplers.native.state import State
 from torchprox.inference.tracing.lowering.assembly import Machine
 

@@ -6,15 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprox.inference.samplers import dual_averaging
-from torchprox.inference.samplers.moves.chain_kernel import Chain, Entries, Tuning, copy, evaluate, kept_share, new_room
+from torchprox.inference.samplers.moves.chain_kernel import (
+    Chain,
+    Entries,
+    Structure,
+    Tuning,
+    copy,
+    evaluate,
+    kept_share,
+    new_room,
+)
 from torchprox.inference.samplers.moves.flat_kernel import refresh
 from torchprox.inference.samplers.moves.jump_kernel import jump
 from torchprox.inference.samplers.moves.lam_kernel import shift_lams
-from torchprox.inference.samplers.moves.structure import Structure
 from torchprox.inference.samplers.native.state import State
 from torchprox.inference.samplers.native.trajectory_kernel import new_subspace, trajectory
 from torchprox.solvers.native.jit import kernel
-from torchprox.solvers.native.pointers import called_kernel
+from torchprox.solvers.native.pointers import call, called_kernel, shifted
+from torchprox.solvers.native.pointers import first as start_of
 from torchprox.solvers.tape.machine import WORK, run
 
 STATISTICS = ("acceptance_rate", "diverging", "n_steps", "saturated", "step_size", "lp", "energy")
@@ -37,6 +46,7 @@ class Effort(NamedTuple):
     swaps: int = 0
     refreshes: int = 0
     shifts: int = 0
+    node_moves: int = 0
     length: float = 0.0
 
 
@@ -89,6 +99,7 @@ def advance(
     code: np.ndarray,
     entries: Entries,
     structure: Structure,
+    further: np.ndarray,
     settings: Settings,
     first: int,
     stop: int,
@@ -97,7 +108,8 @@ def advance(
 ) -> tuple[float, dual_averaging.Averaging, float, float, int]:
     """Run from iteration `first` to `stop`, and fill a row for each draw that is kept.
 
-    The state's arrays are changed in place, and its numbers, from `step_size` to `window_size`, are returned.
+    `further` is empty, or an instruction of the tape's kind that moves z after each trajectory. The state's arrays are
+    changed in place, and its numbers, from `step_size` to `window_size`, are returned.
     """
     z, step, (count, mean, average, centre), cost, reach, size = state[:6]
     tuning = Tuning(state.precision, state.base_precision, state.width, state.shear, state.offsets, state.strides)
@@ -109,6 +121,8 @@ def advance(
         is_warming, work = iteration < settings.warmup, w[WORK]
         depth, gain = _depth(rng, settings, reach, iteration), 2 / math.sqrt(iteration + 20) if is_warming else 0.0
         outcome = trajectory(rng, chain, space, state, step, depth * effort.trajectories)
+        if len(further):
+            call(further[0], (start_of(w), shifted(start_of(further), 1)))
         evaluate(chain, entries.limits, z, limits)
         for _ in range(min(1 + int(reach * (effort.length or 1.0) / _STEPS_A_ROUND), _MOST_ROUNDS)):
             _move_structure(rng, chain, effort, gain)

@@ -68,6 +68,9 @@ class Native(Sampler[State]):
         length = _LENGTH_ON_FACES if any(prox.is_polyhedral for prox in others.values()) else 0.0
         flips = min(max(len(self.structure.part_kinds) // 4, 2), 8)
         self.effort = Effort(flips=flips, swaps=2, refreshes=1, shifts=1 if length else 2, length=length)
+        self._regions = moves.regions
+        if self._regions:
+            self.effort = self.effort._replace(node_moves=4 * len(self._regions.nodes))
 
     def start(self, chains: range) -> State:
         z, spread, structure = self._starting_point(chains.start), self.target.spread.double().numpy(), self.structure
@@ -87,6 +90,10 @@ class Native(Sampler[State]):
             scale=scale,
             coupled=np.zeros(0, np.int64),
             coupling=np.zeros((0, 0)),
+            grids=self._regions.first_grids(self.target.centre.double().numpy(), spread)
+            if self._regions
+            else np.zeros(0),
+            batch=np.full(1, self.effort.node_moves / 4),
             precision=scale[structure.entries] ** -2,
             base_precision=spread[structure.entries] ** -2,
             width=spread[structure.entries],
@@ -157,9 +164,16 @@ class Native(Sampler[State]):
         before, after = (max(each - settings.warmup, 0) // settings.thin for each in (block.start, block.stop))
         rows = np.empty((after - before, len(state.z))), np.empty((after - before, len(STATISTICS)))
         state = State._make(each.copy() if isinstance(each, np.ndarray) else each for each in state)
+        sweep, moves = None, settings.effort.node_moves
+        if self._regions and moves:
+            gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
+            options = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
+            sweep = self._regions.sweep(self.form.machine, state.z, state.grids, **options)
         with self.form.machine.workspace() as w:
-            model = w, self.form.machine.code, self.entries, self.structure
+            further = np.array(sweep.instruction if sweep else [], np.int64)
+            model = w, self.form.machine.code, self.entries, self.structure, further
             numbers, failures = advance(rng, state, *model, settings, block.start, block.stop, *rows), int(w[FAILURES])
+        state.batch[0] = sweep.batch if sweep else 0.0
         state = State(state.z, *numbers, *state[1 + len(numbers) :])
         return (
             self._after_window(state, block.stop - 1) if block.stop - 1 in self._window_ends else state,
@@ -172,6 +186,8 @@ class Native(Sampler[State]):
         old, curvature = state, self._curvature
         points = state.recent[1 : state.window_size + 1]  # the first row is filled last
         scale = adaptation.window_scale(torch.from_numpy(state.window), torch.from_numpy(state.scale)).numpy()
+        if self._regions:
+            state = state._replace(grids=self._regions.grids(self.form.machine, state.grids, points))
         state = curvature.with_shear(state._replace(scale=scale), points)
         state = curvature.with_precision(state, points[:8], thorough=iteration == self._window_ends[-1])
         if self._has_kinks:

@@ -18,6 +18,8 @@ class State(NamedTuple):
         recent: A few of the window's points.
         scale: The unit of each coordinate that is not in a part.
         coupled: The coordinates that move together instead, under the mass matrix `coupling`.
+        grids: Where the tables of `moves.regions` have their knots.
+        batch: How many of its moves are made before the model is asked.
     """
 
     z: np.ndarray
@@ -32,6 +34,8 @@ class State(NamedTuple):
     scale: np.ndarray
     coupled: np.ndarray
     coupling: np.ndarray
+    grids: np.ndarray
+    batch: np.ndarray
     precision: np.ndarray
     base_precision: np.ndarray
     width: np.ndarray

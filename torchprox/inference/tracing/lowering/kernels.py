@@ -7,9 +7,10 @@ import numpy as np
 
 from torchprox.inference.tracing.lowering.factorisations import pieces
 from torchprox.inference.tracing.lowering.rule import Call, rule
-from torchprox.inference.tracing.lowering.tape import Value
+from torchprox.inference.tracing.lowering.tape import Tape, Value
 from torchprox.solvers.exact.graph_tv_kernel import state_sizes
 from torchprox.solvers.exact.trend import stencil
+from torchprox.solvers.graph_kernel import Adjacency
 from torchprox.solvers.native import handles
 from torchprox.solvers.tape import chain, kernels
 
@@ -64,12 +65,19 @@ def _trend_project(call: Call, x: Any, knots: Any) -> tuple[Value, ...]:
     return _emit(call, kernels.trend_project, [x, knots], integers, work=15, state=rows * n)
 
 
+def solved_graph(tape: Tape, beta: Any, costs: Any, graph: Adjacency, with_flows: bool = False) -> Value:
+    """θ, the labels, and if they are wanted the flows, each for all the rows."""
+    (rows, n), m = _sizes(beta), costs.shape[-1]
+    room, size = state_sizes(n, m), rows * (2 * n + m * with_flows)
+    integers = [rows, n, m, with_flows, *room, *kernels.packed(graph)]
+    return tape.emit(kernels.graph_tv, size, [beta, costs], integers, state=rows * sum(room), cost=20 * rows * (n + m))
+
+
 @rule("graph_tv")
 def _graph_tv(call: Call, beta: Any, costs: Any, edges: Any, key: str) -> tuple[Value, ...]:
-    (rows, n), m = _sizes(beta), costs.shape[-1]
-    room = state_sizes(n, m)
-    integers = [rows, n, m, *room, *kernels.packed(handles.lookup(key).adjacency)]
-    return _emit(call, kernels.graph_tv, [beta, costs], integers, beta.shape, work=20, state=rows * sum(room))
+    if beta.shape[:-1] != costs.shape[:-1]:
+        return NotImplemented
+    return pieces(solved_graph(call.tape, beta, costs, handles.lookup(key).adjacency), beta.shape, beta.shape)
 
 
 @rule("components")

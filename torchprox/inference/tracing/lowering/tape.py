@@ -329,6 +329,12 @@ class Tape:
         integers, cost = np.asarray(integers, np.int64), cost or _ENTRY * max(size, *(n for _, n in runs))
         return Value(self, self._emit(step, size, runs, integers, _key(integers), state, cost))
 
+    def repeated(self, node: Node, operands: Sequence[np.ndarray]) -> np.ndarray:
+        """The results of a node's step on the operands at these positions."""
+        runs = tuple(map(self.run_of, operands))
+        key = node.integers if isinstance(node.integers, tuple) else _key(node.integers)
+        return self._emit(node.step, node.size, runs, node.integers, key, node.state, node.cost - _START)
+
     def _emit(self, step: Any, size: int, runs: Any, integers: Any, key: Any, state: int, cost: float) -> np.ndarray:
         parents = [self.number(start) for start, _ in runs]
         fields = {"operands": runs, "integers": integers, "parents": parents, "state": state, "cost": _START + cost}
