@@ -29,9 +29,10 @@ def two_threads():
 def either_kind(request, two_threads, monkeypatch):
     if request.param == "pool":
         monkeypatch.setattr(threads, "_openmp", lambda: None)
-    threads._runner.cache_clear()
+    monkeypatch.setattr(threads, "_REST", 0)
+    threads._threads_of.cache_clear()
     yield
-    threads._runner.cache_clear()
+    threads._threads_of.cache_clear()
 
 
 def on_both(question):
@@ -63,10 +64,24 @@ def test_an_error_on_either_thread_is_raised(either_kind, in_caller):
 def test_no_thread_is_added_to_torchs(two_threads):
     if threads._openmp() is None:
         pytest.skip("this process was forked")
-    threads._runner.cache_clear()
+    threads._threads_of.cache_clear()
     torch.ones(10**6).exp()
     existing = {int(name) for name in os.listdir("/proc/self/task")}
     assert set(on_both(threading.get_native_id)) <= existing
+
+
+def test_a_team_that_was_kept_waiting_is_rested(two_threads, monkeypatch):
+    calls = []
+    monkeypatch.setattr(threads, "_on_team", lambda openmp, work, count: calls.append(work()) or 0.008)
+    monkeypatch.setattr(threads, "_REST", 60)
+    runner = threads._Threads()
+    runner.openmp = object()
+    for _ in range(3):
+        runner.run(lambda: True, 2)
+    assert len(calls) == 1
+    runner.resting_until -= 60
+    runner.run(lambda: True, 2)
+    assert len(calls) == 2
 
 
 @on_linux
