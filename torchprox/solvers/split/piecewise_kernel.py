@@ -130,8 +130,8 @@ def newton_rows(
             if solved[row] or step == steps:
                 break
             _meet(rows, factor, _factorise(rows, is_pinned, ridge, factor), target, z, y)
-            # Full steps can go round in a cycle of pinned sets, which an occasional short one breaks.
-            kept = 0.5 + 0.1 * (step % 5) if step >= 7 and step % 3 == 1 else 0.0
+            # Full steps can go round in a cycle of pinned sets, which short ones break, more of them as time passes.
+            kept = 0.5 + 0.1 * (step % 5) if step >= 7 and step % (3 if step < 16 else 2) == 1 else 0.0
             for j in range(m):
                 new = _dot(rows.matrix, j, z, rows.first[j], rows.stop[j]) - own[0, j] + y[j]
                 point[j] = new + kept * (point[j] - new)

@@ -18,7 +18,7 @@ _ON_A_KINK = 1e-11
 # With this effort conjugate gradients follow the factor, which the kernel lacks.
 _GREAT_EFFORT = 1000
 # Where steps are cheap the kernel takes more of them, up to this many and this much work.
-_MOST_CHEAP_STEPS, _STEPS_WORK = 48, 1_000_000
+_MOST_CHEAP_STEPS, _STEPS_WORK = 96, 1_000_000
 
 
 def certificate(problem: Problem, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
