@@ -13,16 +13,22 @@ import torch
 import torchprox as tp
 from benchmarks.common import compare, installed, measure, seconds
 
-BUDGET = 0.15
+ROUNDS, BUDGET = 5, 0.04
+
+
+def in_turn(calls):
+    """Each call's median time over rounds in which they take turns, so that a slow moment falls on all alike."""
+    rounds = [[seconds(call, BUDGET, at_least=1) for call in calls] for _ in range(ROUNDS)]
+    return np.median(rounds, 0).tolist()
 
 
 def against_softshrink(options):
     def there_and_back(function, beta):
-        return seconds(lambda: torch.autograd.grad(function(beta, 0.5).sum(), beta), budget=0.5)
+        return lambda: torch.autograd.grad(function(beta, 0.5).sum(), beta)
 
     for shape, target in (((1_000,), "0.5×"), ((256, 1_000), "0.67×")):
         beta = torch.randn(shape, device=options.device, requires_grad=True)
-        ours, theirs = (there_and_back(function, beta) for function in (tp.L1(), torch.nn.functional.softshrink))
+        ours, theirs = in_turn([there_and_back(each, beta) for each in (tp.L1(), torch.nn.functional.softshrink)])
         task = f"L1, {' × '.join(f'{size:,}' for size in shape)}, forward and backward"
         yield compare(task, ours, "softshrink", theirs, target=target)
 
@@ -63,14 +69,15 @@ def against_libraries(options):
     for op, shape, *builders in operators(*((100, 10) if options.quick else (1_000, 30))):
         for batch in (1, 256):
             beta = torch.randn(batch, *shape, dtype=torch.float64, device=options.device)
-            times = {}
-            for name, call in peer_calls(libraries, builders, beta.cpu().numpy()):
+            calls = dict(peer_calls(libraries, builders, beta.cpu().numpy()))
+            for call in calls.values():
                 np.testing.assert_allclose(op(beta, 1.0).cpu(), np.reshape(call(), beta.shape), atol=1e-7)
-                times[name] = seconds(call, budget=BUDGET)
-            if times:
+            if calls:
                 task = f"{type(op).__name__}, {' × '.join(f'{size:,}' for size in shape)}, batch {batch}, forward"
-                ours, (best, *others) = seconds(functools.partial(op, beta, 1.0), BUDGET), sorted(times, key=times.get)
-                note = ", ".join(f"{times[name] / ours:.2g}× {name}" for name in others)
+                ours, *theirs = in_turn([functools.partial(op, beta, 1.0), *calls.values()])
+                times = dict(zip(calls, theirs, strict=True))
+                best, *others = sorted(times, key=times.get)
+                note = ", ".join(f"{float(f'{times[name] / ours:.2g}'):g}× {name}" for name in others)
                 yield compare(task, ours, best, times[best], target="1×", note=note)
 
 

@@ -41,7 +41,7 @@ class ElasticNet(Prox):
             return None
         factor = 1 / (1 + lam * (1 - ratio))
         if not beta.requires_grad:
-            return by_kernel("shrink", beta, lam * ratio, factor, work=0.2, is_entrywise=True)
+            return by_kernel("shrink", beta, lam * ratio, factor, is_entrywise=True)
         return shrunk(beta, lam * ratio).mul_(factor) if is_filled(beta) else None
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:

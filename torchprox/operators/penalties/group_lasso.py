@@ -71,7 +71,9 @@ class GroupLasso(Prox):
         if (groups := self.groups) is None:
             return by_kernel("shrink_rows", self._clipped(beta), lam)
         labels = groups.numpy(force=True)
-        return by_kernel("shrink_groups", self._clipped(beta), labels, lam) if len(labels) == beta.shape[-1] else None
+        if len(labels) != beta.shape[-1]:
+            return None
+        return by_kernel("shrink_groups", self._clipped(beta), labels, lam, work=0.4)
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         beta = self._clipped(beta)

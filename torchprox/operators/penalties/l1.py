@@ -44,7 +44,7 @@ class L1(Prox):
         if not (isinstance(weights, float) and 1e-6 < weights < 1e6):
             return None
         if not beta.requires_grad:
-            return by_kernel("shrink", beta, lam * weights, 1.0, work=0.2, is_entrywise=True)
+            return by_kernel("shrink", beta, lam * weights, 1.0, is_entrywise=True)
         return shrunk(beta, lam * weights) if is_filled(beta) else None
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:

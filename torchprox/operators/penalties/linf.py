@@ -21,7 +21,7 @@ class LInf(Prox):
     is_homogeneous = is_polyhedral = True
 
     def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        return by_kernel("l1_ball", beta, lam, True)
+        return by_kernel("l1_ball", beta, lam, True, work=0.4)
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         return clip_magnitudes(beta, lam)

@@ -48,7 +48,7 @@ class Box(ConvexSet):
         if not (isinstance(low, float) and isinstance(high, float) and low <= high and low < 1e30 and high > -1e30):
             return None
         if not beta.requires_grad:
-            return by_kernel("clip", beta, low, high, work=0.2, is_entrywise=True)
+            return by_kernel("clip", beta, low, high, is_entrywise=True)
         # Unlike `clamp`, `hardtanh` passes no gradient on a bound.
         widest = torch.finfo(beta.dtype).max
         return hardtanh(unshared(beta), max(low, -widest), min(high, widest)) if is_filled(beta) else None

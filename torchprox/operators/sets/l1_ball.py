@@ -24,7 +24,7 @@ class L1Ball(Ball):
         return beta.abs().sum(-1) > self.radius.to(beta)
 
     def _direct(self, beta: Tensor, lam: float, radius: float) -> Tensor | None:
-        return by_kernel("l1_ball", beta, radius, False) if radius >= 0 else None
+        return by_kernel("l1_ball", beta, radius, False, work=0.4) if radius >= 0 else None
 
     def _project(self, beta: Tensor) -> Tensor:
         sizes = beta.abs() - beta.detach().abs().amax(-1, keepdim=True)

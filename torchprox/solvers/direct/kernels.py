@@ -5,12 +5,12 @@ A map returns whether it served. It does not if the squares of a row add up to n
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from torchprox.solvers.direct.addresses import Batch, rows_of
 from torchprox.solvers.exact.isotonic_kernel import pool
 from torchprox.solvers.native.jit import hidden_kernel, kernel, summing_kernel
+from torchprox.solvers.native.pointers import bits_of, from_bits
 
 
 @summing_kernel
@@ -37,12 +37,18 @@ def _above(x: np.ndarray, top: float, level: float) -> tuple[float, float]:
     return total, count
 
 
-@numba.njit(fastmath={"nnan", "nsz"}, _nrt=False)  # the promise of no NaN lets it use vector lanes
+@hidden_kernel
+def _ordered(bits: int) -> int:
+    """The bits of a double as an integer that sorts as the double does, and back."""
+    return bits ^ ((bits >> 63) & 0x7FFF_FFFF_FFFF_FFFF)
+
+
+@summing_kernel
 def _largest(x: np.ndarray) -> float:
-    top = x[0]
+    top = -(2**63 - 1)  # a maximum of integers is taken in vector lanes, and one of floats is not
     for j in range(len(x)):
-        top = x[j] if x[j] > top else top
-    return np.float64(top)
+        top = max(top, _ordered(bits_of(np.float64(x[j]))))
+    return from_bits(_ordered(top))
 
 
 @hidden_kernel
@@ -118,16 +124,25 @@ def simplex(first: int, stop: int, batch: Batch, total: float) -> bool:
     return True
 
 
+@summing_kernel
+def _magnitudes(x: np.ndarray, out: np.ndarray) -> tuple[float, float]:
+    """Fills them in, and returns their sum and that of their squares."""
+    total, square = 0.0, 0.0
+    for j in range(len(x)):
+        out[j] = abs(x[j])
+        total, square = total + abs(x[j]), square + np.float64(x[j]) * x[j]
+    return total, square
+
+
 @kernel
 def l1_ball(first: int, stop: int, batch: Batch, radius: float, is_rest: bool) -> bool:
     """The projection, or what it leaves of x, which is the prox of radius · max|x|."""
     for row in range(first, stop):
         x, out = rows_of(batch, row, 1)
-        if not _fits(_dot(x, x), x):
+        total, square = _magnitudes(x, out)
+        if not _fits(square, x):
             return False
-        for j in range(len(x)):
-            out[j] = abs(x[j])
-        top, level = _level(out, radius) if _above(out, 0.0, 0.0)[0] > radius else (0.0, 0.0)
+        top, level = _level(out, radius) if total > radius else (0.0, 0.0)
         if is_rest:
             for j in range(len(x)):
                 out[j] = min(max(x[j], -(top + level)), top + level) + 0.0

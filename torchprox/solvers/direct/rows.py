@@ -22,7 +22,7 @@ def _kernel(name: str) -> Any:
     return getattr(kernels, name)
 
 
-def by_kernel(name: str, x: Tensor, *arguments: Any, work: float = 0.3, is_entrywise: bool = False) -> Tensor | None:
+def by_kernel(name: str, x: Tensor, *arguments: Any, work: float = 0.1, is_entrywise: bool = False) -> Tensor | None:
     """A kernel's result along the last axis, or None if x is empty, is not finite or wants a gradient.
 
     `work` is for each entry.
