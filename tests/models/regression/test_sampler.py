@@ -121,9 +121,14 @@ def test_many_more_columns_than_rows():
 
 
 @pytest.mark.filterwarnings("ignore::torchprox.SamplingWarning")
-def test_no_chain_of_a_wide_problem_starts_among_the_sets_that_fit_exactly():
+@pytest.mark.parametrize(
+    ("base", "lam"),
+    [(None, None), (dist.Laplace(0.0, 1.0), dist.Exponential(1.0)), (dist.Normal(0.0, 2.0), dist.Uniform(1.0, 5.5))],
+)
+def test_no_chain_of_a_wide_problem_starts_among_the_sets_that_fit_exactly(base, lam):
     X, rng = correlated(40, 1000, 0.5)
-    post = tp.models.SparseRegression().fit(X, X[:, 0] + rng.normal(size=40), chains=8, warmup=0, draws=5, **QUIET)
+    model = tp.models.SparseRegression(base and tp.ProximalPrior(tp.L1(), base.expand([1000]).to_event(1), lam))
+    post = model.fit(X, X[:, 0] + rng.normal(size=40), chains=8, warmup=0, draws=5, **QUIET)
     assert post.dimension("theta").max() < 40
 
 

@@ -20,7 +20,7 @@ from torchprox.models.common.tables import is_constant, read_table, require_same
 from torchprox.models.regression.columns import Columns, stored
 from torchprox.models.regression.design import Design, Groups, always_in, read_classes, read_offset, terms_of
 from torchprox.models.regression.prior import TermPrior, checked_prior, column_prior, has_free_base, lam_prior
-from torchprox.models.regression.start import forward_selection, ridge
+from torchprox.models.regression.start import forward_selection, likeliest_lam, ridge
 from torchprox.operators import L1
 from torchprox.priors import ProximalPrior
 
@@ -134,6 +134,8 @@ class RegressionProblem(ModelProblem):
             share = (len(set(self.members[(theta != 0).cpu().numpy()])) + 1) / (len(self.terms) + 2)
             name = "effect_lam" if isinstance(prior, TermPrior) else "theta_lam"
             start[name] = theta.new_tensor(-math.log(min(share, 0.9 * self._most_on)))
+        elif isinstance(prior, ProximalPrior) and (lam := likeliest_lam(prior, theta)) is not None:
+            start["theta_lam"] = lam
         if isinstance(prior, TermPrior):
             start |= prior.start(theta)
         elif has_free_base(prior):

@@ -1,17 +1,22 @@
-"""Point estimates from which a regression's chains start. Each returns the coefficients and the noise."""
+"""Point estimates from which a regression's chains start."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchprox.models.regression.columns import Columns
+from torchprox.operators import L1
+from torchprox.priors import ProximalPrior
+from torchprox.priors.reproducible import private_stream
 
 _MOST_SELECTED = 200
+_SIMULATED, _CANDIDATES = 200_000, 200
 
 
 def forward_selection(x: Columns, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Least squares on columns added greedily, as many as the extended BIC prefers."""
+    """The coefficients and the noise of least squares on columns added greedily, as many as the extended BIC likes."""
     n, p = x.shape
     norms = n * x.spread.square()
     residual, unexplained, basis = y, norms, y.new_zeros(n, 0)
@@ -40,7 +45,7 @@ def forward_selection(x: Columns, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Ridge regression on standardised columns, with the penalty chosen by generalised cross-validation."""
+    """The same for ridge regression on standardised columns, with the penalty of generalised cross-validation."""
     norms = x.norm(dim=0)
     u, values, vh = torch.linalg.svd(x / norms, full_matrices=False)
     penalties = torch.logspace(-6, 3, 28, dtype=x.dtype, device=x.device)[:, None]
@@ -50,3 +55,26 @@ def ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     best = torch.where(freedom > 0.1 * len(y), squares / freedom.square(), torch.inf).argmin()
     theta = (values / (values.square() + penalties[best]) * (y @ u)) @ vh / norms
     return theta, (squares[best] / freedom[best].clamp(min=1)).sqrt()
+
+
+def likeliest_lam(prior: ProximalPrior, theta: Tensor) -> Tensor | None:
+    """The λ that is most probable given how many of θ's entries are on, if the prior is `L1`'s with one random λ."""
+    prox, lam = prior.prox, prior.lam
+    if not (isinstance(prox, L1) and isinstance(lam, Distribution)) or lam.batch_shape + lam.event_shape:
+        return None
+    try:
+        with private_stream(0):
+            beta, drawn = prior.base.sample((-(-_SIMULATED // len(theta)),)), lam.sample((_CANDIDATES,))
+    except NotImplementedError:  # an improper prior
+        return None
+    weights = prox.weights.to(beta).expand(theta.shape)
+    if not (can_be_off := weights > 0).any():
+        return None
+    limits = (beta.abs() / weights)[:, can_be_off].flatten().sort().values
+    places = len(limits) - torch.logspace(0, math.log10(len(limits)), _CANDIDATES, device=limits.device).long()
+    candidates = torch.cat([limits[places.clamp(min=0)].to(drawn), drawn])
+    candidates = candidates[lam.support.check(candidates)]  # type: ignore[union-attr]
+    off = (torch.searchsorted(limits, candidates.to(limits)).double() + 0.5) / (len(limits) + 1)
+    on, size = (theta[can_be_off] != 0).sum() + 1, can_be_off.sum() + 2
+    scores = lam.log_prob(candidates) + on * (-off).log1p() + (size - on) * off.log()
+    return candidates[scores.nan_to_num(-torch.inf, -torch.inf).argmax()].detach()
