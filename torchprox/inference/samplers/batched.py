@@ -71,11 +71,8 @@ class Chees(Hamiltonian):
         first = torch.randn_like(state.z)
         # Each chain has its own share of the step, which frees one that is caught where the density is stiff.
         stride = step_size * (1.2 - 1.1 * torch.rand_like(first[:, :1]).pow(4)) * scale
-        z, momentum = state.z, torch.addcmul(first, stride, state.gradient, value=-0.5)
-        for remaining in range(steps - 1, -1, -1):
-            z = torch.addcmul(z, stride, momentum)
-            value, gradient = self.evaluate(z, state.tier)
-            momentum.addcmul_(stride, gradient, value=-1.0 if remaining else -0.5)
+        momentum = torch.addcmul(first, stride, state.gradient, value=-0.5)
+        z, momentum, value, gradient = self._leapfrogs(state, momentum, stride, steps)
 
         error = value - state.potential + ((momentum - first) * (momentum + first)).sum(-1) / 2
         error = error.nan_to_num(math.inf, math.inf, math.inf)
@@ -99,6 +96,18 @@ class Chees(Hamiltonian):
         pooled = 1 / (1 / (telling + 0.5)).mean().item() - 0.5
         energy = state.potential + first.square().sum(-1) / 2 + torch.where(accepted, error, 0.0)
         return moved, Trip(acceptance, (error > _DIVERGENCE) & ~outside, steps, wanted > most, pooled, energy)
+
+    def _leapfrogs(self, state: State, momentum: Tensor, stride: Tensor, steps: int) -> tuple[Tensor, ...]:
+        z = state.z
+        if state.tier and (machine := self.potential.machine) is not None:
+            from torchprox.inference.samplers.batched_kernel import leapfrogs  # loads numba
+
+            return leapfrogs(machine, z, momentum, stride, steps)
+        for remaining in range(steps - 1, -1, -1):
+            z = torch.addcmul(z, stride, momentum)
+            value, gradient = self.evaluate(z, state.tier)
+            momentum = torch.addcmul(momentum, stride, gradient, value=-1.0 if remaining else -0.5)
+        return z, momentum, value, gradient
 
     def _tuned_length(self, state: State, slope: float, iteration: int) -> LengthTuning:
         """One step of RMSProp on the log length."""

@@ -113,6 +113,12 @@ class Potential:
         """The nominal time of the fast form at one point, if it is native."""
         return getattr(self._fast, "seconds", None)
 
+    @property
+    def machine(self) -> Any:
+        """The fast form's `Machine`, if it is native and never calls torch."""
+        machine = getattr(self._fast, "machine", None)
+        return None if machine is None or machine.call_outs else machine
+
     def draws(self, z: Tensor, fast: bool = False) -> Draws:
         """`Target.draw` for each row of z."""
         is_native = fast and self.seconds is not None

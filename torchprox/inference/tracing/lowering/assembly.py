@@ -138,6 +138,11 @@ class Machine:
             run_rows(w, self.code, program.entry, rows, results, np.empty((len(rows), 0)), 0)
         return results.reshape(*z.shape[:-1], program.size)
 
+    @property
+    def states(self) -> slice:
+        """Where in a workspace the steps keep their states. Zeros there make every solver cold."""
+        return self._volatile
+
     def cold_states(self, rows: int) -> np.ndarray:
         return np.zeros((rows, self._volatile.stop - self._volatile.start))
 
