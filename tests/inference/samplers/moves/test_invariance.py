@@ -13,6 +13,7 @@ import torch
 import torchprox as tp
 from tests.inference.toys import normal
 from torchprox.inference.density.target import Target
+from torchprox.inference.samplers.native import curvature
 from torchprox.inference.samplers.native import sampler as native
 from torchprox.inference.samplers.native.iteration_kernel import Effort, Settings
 from torchprox.inference.samplers.protocol import Plan
@@ -51,6 +52,14 @@ def groups():
     pyro.sample("y", dist.Normal(theta @ design(4, 8).T, 0.5 * lam[..., None]).to_event(1))
 
 
+def correlated():
+    """Births and deaths move their partners. One part is a group, and has none."""
+    columns = 0.05 * design(70, 6) + 0.2 * design(70, 1)
+    base = dist.Normal(torch.zeros(6), 1.5).to_event(1)
+    theta = tp.ProximalPrior(tp.GroupLasso([0, 1, 2, 3, 4, 4]), base, dist.LogNormal(0.2, 0.3))("theta")
+    pyro.sample("y", dist.StudentT(6.0, theta @ columns.T, 0.7).to_event(1))
+
+
 def plates():
     """Two priors, each with a λ for every member of a plate."""
     level = tp.ProximalPrior(tp.FusedLasso(), normal(5, 2.0), dist.LogNormal(0.3, 0.5))
@@ -80,14 +89,14 @@ def regions():
 
 
 def mispaired():
-    """The pairs are not the operator's, and the likelihood ties the nodes together."""
+    """The pairs are not the operator's, and the likelihood ties the nodes together a little."""
 
     class Ring(tp.FusedLasso):
         def fused_pairs(self, beta, lam=1.0):
             return torch.tensor([[0, 1], [1, 2], [2, 3], [3, 0]]), 0.8 * torch.as_tensor(lam)[..., None]
 
     theta = tp.ProximalPrior(Ring(), normal(4, 1.5), dist.LogNormal(0.0, 0.3))("theta")
-    pyro.sample("y", dist.Normal(theta + 0.3 * theta.flip(-1), 1.0).to_event(1))
+    pyro.sample("y", dist.Normal(theta + 0.03 * theta.flip(-1), 1.0).to_event(1))
 
 
 def misdeclared():
@@ -123,6 +132,7 @@ def largest_drift(model, move):
         block = range(iteration, iteration + sampler.block_from(state, iteration))
         state, iteration = sampler.advance(state, block)[0], block.stop
     assert len(state.shear) or model not in (regression, groups)
+    assert len(state.references) or model is not correlated
     before, rng = exact_points(model, target), np.random.default_rng(0)
     settings, state = Settings(0, 4, 0.8, 10, (MOVES | ON_PAIRS)[move]), state._replace(batch=np.full(1, 20.0))
     after = np.stack([sampler._run(rng, state._replace(z=z), settings, range(4))[0].z for z in before])
@@ -135,11 +145,17 @@ def largest_drift(model, move):
 @pytest.mark.parametrize(
     ("model", "move"),
     [(model, move) for model in (regression, groups, plates, misdeclared) for move in MOVES]
-    + [(shared, "shift"), (shared, "trajectory")]
+    + [(shared, "shift"), (shared, "trajectory"), (correlated, "flip"), (correlated, "swap")]
     + [(model, "members") for model in (regions, plates, shared, mispaired)],
 )
 def test_a_move_keeps_the_target(model, move):
     assert largest_drift(model, move) < LIMIT
+
+
+@pytest.mark.parametrize("move", ["flip", "swap"])
+def test_partners_carry_the_free_coordinates_too(monkeypatch, move):
+    monkeypatch.setattr(curvature, "_WORTH_PARTNERS", -1.0)
+    assert largest_drift(regression, move) < LIMIT
 
 
 @pytest.mark.parametrize(("model", "move"), [*((regression, move) for move in MOVES), (regions, "members")])

@@ -9,6 +9,8 @@ from torchprox.solvers.native.jit import kernel
 from torchprox.solvers.native.pointers import Pointer, called_kernel
 from torchprox.solvers.tape.machine import run
 
+MOST_PARTNERS, _KEPT_COLUMNS = 24, 256
+
 
 class Structure(NamedTuple):
     """Coordinates of z, in lists that are laid end to end: list k is `items[ends[k] : ends[k + 1]]`.
@@ -51,8 +53,10 @@ class Tuning(NamedTuple):
         precision: For each entry of a part, the curvature of the potential in its θ.
         base_precision: The base's share of that.
         width: For each entry, the root mean square of its β while it is off.
+        tails: For each part, how fast the base's density of its norm falls just inside the threshold.
         shear: How much each free coordinate changes with each entry's θ, as an intercept must with the slope of a
             column that is not centred. It has no rows if that would gain nothing.
+        references: The points at which the Hessian for partners is taken; none if it is nearly diagonal.
         offsets: For each kind of part, the log odds against a part's being on, beyond what its curvature explains.
         strides: For each move on λ, its step without and with stretching.
     """
@@ -60,9 +64,23 @@ class Tuning(NamedTuple):
     precision: np.ndarray
     base_precision: np.ndarray
     width: np.ndarray
+    tails: np.ndarray
     shear: np.ndarray
+    references: np.ndarray
     offsets: np.ndarray
     strides: np.ndarray
+
+
+class Partners(NamedTuple):
+    """Room for the entries that follow a birth or a death."""
+
+    parts: np.ndarray
+    slots: np.ndarray  # for each part, the number from 1 of its row in `columns`, or 0; then how many are in use
+    columns: np.ndarray
+    gathered: np.ndarray  # the partners' columns, and a row to work in
+    small: np.ndarray  # their Hessian's Cholesky factor, the inverse of that, and three vectors
+    shares: np.ndarray
+    probe: np.ndarray
 
 
 class Room(NamedTuple):
@@ -77,6 +95,7 @@ class Room(NamedTuple):
     shares: np.ndarray  # each part's θ as a multiple of its β
     handicaps: np.ndarray  # the log odds against each part's being on, before the gradient is seen
     saved: np.ndarray  # entries, to go back to
+    partners: Partners
 
 
 class Chain(NamedTuple):
@@ -90,13 +109,22 @@ class Chain(NamedTuple):
 
 
 @kernel
-def new_room(size: int, structure: Structure) -> Room:
+def _new_partners(size: int, structure: Structure, is_used: bool) -> Partners:
+    ends, entries = structure.part_ends, len(structure.entries) * is_used
+    lists = np.zeros(MOST_PARTNERS + 1, np.int64), np.zeros(len(ends), np.int64)
+    columns = np.empty((min(len(ends) - 1, _KEPT_COLUMNS), entries)), np.empty((MOST_PARTNERS + 1, entries))
+    return Partners(*lists, *columns, np.zeros((2 * MOST_PARTNERS + 3, MOST_PARTNERS)), np.zeros(len(ends) - 1), np.zeros(size))
+
+
+@kernel
+def new_room(size: int, structure: Structure, has_partners: bool) -> Room:
     entries, parts, faces = len(structure.entries), len(structure.part_kinds), len(structure.face_entries)
     problems = structure.face_problems[-1] + 1 if faces else 0
     limits, priors = np.zeros((2, parts + problems)), np.zeros((2, entries))
-    on_faces, pulls = np.zeros((2, 1 + 2 * faces + problems)), np.zeros((3, 1 + entries + structure.carried))
+    on_faces, pulls = np.zeros((2, 1 + 2 * faces + problems)), np.zeros((3, 1 + 2 * entries + structure.carried))
     weights, shares, handicaps = np.zeros((2, parts)), np.zeros(parts), np.zeros(parts)
-    return Room(np.zeros(size), limits, on_faces, priors, pulls, weights, shares, handicaps, np.zeros(entries))
+    partners, trial = _new_partners(size, structure, has_partners), np.zeros(size)
+    return Room(trial, limits, on_faces, priors, pulls, weights, shares, handicaps, np.zeros(entries), partners)
 
 
 @called_kernel
@@ -132,6 +160,20 @@ def kept_share(chain: Chain, z: np.ndarray, part: int) -> float:
     ends, threshold = chain.structure.part_ends, chain.room.limits[0, part]
     radius = norm(z, chain.structure.entries, ends[part], ends[part + 1])
     return 1 - threshold / radius if radius > threshold else 0.0
+
+
+@called_kernel
+def kept_shares(chain: Chain, z: np.ndarray, shares: np.ndarray) -> None:
+    """`kept_share` for all the parts."""
+    entries, ends, limits = chain.structure.entries, chain.structure.part_ends, chain.room.limits[0]
+    if len(shares) == len(entries):
+        for part in range(len(shares)):
+            shares[part] = abs(z[np.uint64(entries[part])])
+    else:
+        for part in range(len(shares)):
+            shares[part] = norm(z, entries, ends[part], ends[part + 1])
+    for part in range(len(shares)):
+        shares[part] = 1 - limits[part] / shares[part] if shares[part] > limits[part] else 0.0
 
 
 @called_kernel

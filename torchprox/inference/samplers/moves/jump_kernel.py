@@ -2,57 +2,90 @@
 
 With the gradient and a learned curvature, the potential in one part's θ is roughly a parabola. That gives the odds of
 the part's being on, by which it is chosen, and a Gaussian from which a newborn θ is drawn. A part that dies gets a
-new β inside its dead zone. `pulls` has the potential, followed by its gradient in each entry's θ, along the shear.
+new β inside its dead zone. A row of `pulls` starts with the potential and its gradient in each entry's θ, and ends with
+the curvatures. Both are along the shear, and with the entry's partners following.
 """
 
 import math
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.chain_kernel import Chain, accepts, carry, copy, evaluate, kept_share, norm
+from torchprox.inference.samplers.moves.chain_kernel import (
+    Chain,
+    accepts,
+    carry,
+    copy,
+    evaluate,
+    kept_share,
+    kept_shares,
+    norm,
+)
 from torchprox.inference.samplers.moves.flat_kernel import off_scale, widening
-from torchprox.solvers.native.pointers import called_kernel
+from torchprox.inference.samplers.moves.partner_kernel import condition, make_way
+from torchprox.solvers.native.pointers import called_kernel, summing_kernel
 from torchprox.solvers.tape import functions
 from torchprox.solvers.tape.machine import WORK
 
 _SHARE_BLIND = 0.2  # the weight, over all parts, of choosing one at random
 
 
+@summing_kernel
+def _total(x: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+
+
 @called_kernel
 def _pull(chain: Chain, z: np.ndarray, pulls: np.ndarray) -> None:
-    shear = chain.tuning.shear
-    evaluate(chain, chain.entries.pulls, z, pulls)
+    shear, last = chain.tuning.shear, len(pulls) - len(chain.structure.entries)
+    evaluate(chain, chain.entries.pulls, z, pulls[:last])
     for k in range(len(shear)):
         slope = pulls[1 + shear.shape[1] + k]
         for e in range(shear.shape[1]):
             pulls[1 + e] += shear[k, e] * slope
+    copy(chain.tuning.precision, pulls[last:])
+    if len(chain.tuning.references):
+        condition(chain, z, pulls[1:], pulls[last:])
+
+
+@called_kernel
+def _precision(chain: Chain, pulls: np.ndarray, e: int) -> float:
+    return pulls[len(pulls) - len(chain.structure.entries) + e]
 
 
 @called_kernel
 def _log_odds(chain: Chain, z: np.ndarray, pulls: np.ndarray, odds: np.ndarray, shares: np.ndarray) -> None:
     """Fill in the rough log odds that each part is on, and its `kept_share`."""
-    entries, ends, precision = chain.structure.entries, chain.structure.part_ends, chain.tuning.precision
-    limits, handicaps = chain.room.limits[0], chain.room.handicaps
+    entries, ends, handicaps = chain.structure.entries, chain.structure.part_ends, chain.room.handicaps
+    slopes, precision, gains = pulls[1:], pulls[len(pulls) - len(entries) :], chain.room.saved
+    kept_shares(chain, z, shares)
+    for e in range(len(entries)):
+        gains[e] = slopes[e] ** 2 / precision[e]
     for part in range(len(odds)):
-        radius, total = norm(z, entries, ends[part], ends[part + 1]), -handicaps[part]
-        shares[part] = share = 1 - limits[part] / radius if radius > limits[part] else 0.0
-        for e in range(ends[part], ends[part + 1]):
-            total += 0.5 * (pulls[1 + e] - precision[e] * share * z[entries[e]]) ** 2 / precision[e]
-        odds[part] = total
+        if shares[part] > 0:
+            for e in range(ends[part], ends[part + 1]):
+                gains[e] = (slopes[e] - precision[e] * shares[part] * z[entries[e]]) ** 2 / precision[e]
+    usual = chain.tuning.precision
+    for e in range(len(entries) if len(chain.tuning.references) else 0):
+        gains[e] += functions.log(usual[e] / precision[e])
+    for part in range(len(odds) if len(odds) < len(entries) else 0):
+        gains[part] = _total(gains[ends[part] : ends[part + 1]])
+    for part in range(len(odds)):
+        odds[part] = 0.5 * gains[part] - handicaps[part]
     chain.w[WORK] += 4 * len(entries)
 
 
 @called_kernel
 def _flip_weights(chain: Chain, z: np.ndarray, pulls: np.ndarray, weights: np.ndarray) -> float:
     """Fill in about how likely each part is to accept being switched, and return the total."""
-    shares, blind, total = chain.room.shares, _SHARE_BLIND / len(weights), 0.0
+    shares, blind = chain.room.shares, _SHARE_BLIND / len(weights)
     _log_odds(chain, z, pulls, weights, shares)
     for part in range(len(weights)):
         favour = -weights[part] if shares[part] > 0 else weights[part]
         weights[part] = functions.exp(favour if favour < 0 else 0.0) + blind
-    for weight in weights:
-        total += weight
-    return total
+    return _total(weights)
 
 
 @called_kernel
@@ -83,7 +116,7 @@ def _birth_density(chain: Chain, z: np.ndarray, part: int, pulls: np.ndarray, st
     entries, first, stop = chain.structure.entries, chain.structure.part_ends[part], chain.structure.part_ends[part + 1]
     share, size, total = kept_share(chain, z, part), stop - first, 0.0
     for e in range(first, stop):
-        precision = stiffness * chain.tuning.precision[e]
+        precision = stiffness * _precision(chain, pulls, e)
         miss, width = share * z[entries[e]] + pulls[1 + e] / precision, widening(size) / math.sqrt(precision)
         total -= math.log(width) + 0.5 * (miss / width) ** 2
     if size == 1:
@@ -109,7 +142,7 @@ def _give_birth(rng: np.random.Generator, chain: Chain, part: int, pulls: np.nda
     entries, first, stop = chain.structure.entries, chain.structure.part_ends[part], chain.structure.part_ends[part + 1]
     trial, is_short = chain.room.trial, stop - first > 1 and rng.random() < 0.5
     for e in range(first, stop):
-        precision, noise = stiffness * chain.tuning.precision[e], rng.standard_normal()
+        precision, noise = stiffness * _precision(chain, pulls, e), rng.standard_normal()
         aimed = widening(stop - first) * noise / math.sqrt(precision) - pulls[1 + e] / precision
         trial[entries[e]] = noise if is_short else aimed
     radius = norm(trial, entries, first, stop)
@@ -117,12 +150,14 @@ def _give_birth(rng: np.random.Generator, chain: Chain, part: int, pulls: np.nda
     for e in range(first, stop):
         trial[entries[e]] *= (length + chain.room.limits[0, part]) / radius
     carry(chain, trial, part, 1.0)
+    make_way(chain, trial, part, 1.0)
 
 
 @called_kernel
 def _kill(rng: np.random.Generator, chain: Chain, part: int) -> bool:
     """False if the new β misses the dead zone."""
     ends, threshold = chain.structure.part_ends, chain.room.limits[0, part]
+    make_way(chain, chain.room.trial, part, -1.0)
     carry(chain, chain.room.trial, part, -1.0)
     for e in range(ends[part], ends[part + 1]):
         scale = off_scale(chain.tuning.width[e], threshold, ends[part + 1] - ends[part])
@@ -163,33 +198,31 @@ def _stiffness(chain: Chain, z: np.ndarray, part: int, on_pulls: np.ndarray, off
     for e in range(chain.structure.part_ends[part], chain.structure.part_ends[part + 1]):
         theta = share * z[chain.structure.entries[e]]
         seen += theta * (on_pulls[1 + e] - off_pulls[1 + e] + theta * chain.tuning.base_precision[e])
-        usual += theta * theta * chain.tuning.precision[e]
+        usual += theta * theta * _precision(chain, off_pulls, e)
     return min(max(seen / usual, 0.1), 10.0)
 
 
 @called_kernel
 def _others(odds: np.ndarray, shares: np.ndarray, left_out: int, weights: np.ndarray) -> tuple[float, float]:
     """Fill in weights for the parts that are off, but for one. Returns their total and their log unit."""
-    best, total = -math.inf, 0.0
+    best = -math.inf
     for part in range(len(odds)):
         weights[part] = odds[part] if shares[part] == 0 and part != left_out else -math.inf
         best = max(best, weights[part])
     for part in range(len(odds)):
         weights[part] = functions.exp(weights[part] - best)
-    for weight in weights:
-        total += weight
-    return total, best
+    return _total(weights), best
 
 
 @called_kernel
 def _swap(rng: np.random.Generator, chain: Chain) -> None:
     """A death, then a birth of whichever part the gradient then points to. The way back passes the same point."""
     z, trial, pulls, shares = chain.z, chain.room.trial, chain.room.pulls, chain.room.shares
-    odds, weights, count = chain.room.weights[0], chain.room.weights[1], 0.0
-    entries, ends = chain.structure.entries, chain.structure.part_ends
+    odds, weights = chain.room.weights[0], chain.room.weights[1]
+    kept_shares(chain, z, shares)
     for part in range(len(odds)):
-        weights[part] = norm(z, entries, ends[part], ends[part + 1]) > chain.room.limits[0, part]
-        count += weights[part]
+        weights[part] = shares[part] > 0
+    count = _total(weights)
     dying = _chosen(rng, weights, count)
     copy(z, trial)
     if not (0 < count < len(odds) and _kill(rng, chain, dying)):

@@ -2,7 +2,8 @@
 
 β maps to θ exactly when β − θ is λ times a subgradient. Its component along the set that θ lies on is fixed by θ, so
 that must scale with λ. The rest of it is free, and either stays or is stretched too: a stretch keeps every constraint
-but disturbs the base, and staying does the opposite.
+but disturbs the base, and staying does the opposite. In a dead zone, staying is eased: the few parts that lie near the
+threshold keep their quantiles under an exponential tail.
 """
 
 import math
@@ -14,6 +15,18 @@ from torchprox.solvers.native.pointers import called_kernel
 
 _ACCEPTANCE = 0.35
 _SAME = 1e-8
+_DEPTH = 3.5  # of the tail that is eased, in its own mean lengths
+
+
+@called_kernel
+def _eased(radius: float, old: float, new: float, rate: float) -> tuple[float, float]:
+    """The norm of a part that is off after its threshold has moved, and the log of its derivative in the one before."""
+    floor = max(min(old, new) - _DEPTH / rate, 0.0)
+    if radius <= floor:
+        return radius, 0.0
+    growth = math.expm1(rate * (floor - new)) / math.expm1(rate * (floor - old))
+    moved = floor - math.log1p(growth * math.expm1(rate * (floor - radius))) / rate
+    return moved, math.log(growth) + rate * (moved - radius)
 
 
 @called_kernel
@@ -27,7 +40,7 @@ def _follow_parts(chain: Chain, stretch: bool) -> float:
         if new == old:
             continue
         radius = norm(z, entries, ends[part], ends[part + 1])
-        if not (old > 0 and new > 0) or not (stretch or radius > old or radius <= new):
+        if not (old > 0 and new > 0):
             return -math.inf
         if radius > old:
             factor = (radius - old + new) / radius
@@ -38,7 +51,11 @@ def _follow_parts(chain: Chain, stretch: bool) -> float:
                 ratio, log_ratio = factor, math.log(factor)
             jacobian += size * log_ratio
         else:
-            continue
+            moved, log_slope = _eased(radius, old, new, chain.tuning.tails[part])
+            if moved == radius:
+                continue
+            factor = moved / radius
+            jacobian += log_slope + ((size - 1) * math.log(factor) if size > 1 else 0.0)
         for e in range(ends[part], ends[part + 1]):
             trial[entries[e]] *= factor
     return jacobian

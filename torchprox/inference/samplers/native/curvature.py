@@ -5,7 +5,7 @@ A part's entries are measured in θ, so that a part that is off gets the curvatu
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.chain_kernel import Structure
+from torchprox.inference.samplers.moves.chain_kernel import MOST_PARTNERS, Structure
 from torchprox.inference.samplers.native.state import State
 from torchprox.inference.tracing.lowering.assembly import Machine
 
@@ -17,6 +17,7 @@ _MOST_COUPLED, _MOST_COUPLED_WITH_PARTS = 400, 64
 # An entry that crosses its threshold stops short while those coupled to it go on, so it must seldom do that.
 _SURELY_ON, _MOSTLY_ON = 0.95, 0.7
 _MOST_DISAGREEMENT = 10.0
+_WORTH_PARTNERS = 0.45  # a correlation
 _WORTH_A_SHEAR = 0.25  # the share of an entry's curvature that it must remove
 
 
@@ -34,7 +35,7 @@ class Curvature:
         return self._machine("limits", z)[: len(self._sizes)].repeat(self._sizes)
 
     def _of_likelihood(self, z: np.ndarray, chosen: np.ndarray, steps: np.ndarray, shear: np.ndarray) -> np.ndarray:
-        """The curvature of the potential in the θ of these entries, along the shear."""
+        """The Hessian of the potential in the θ of these entries, along the shear."""
         entries, limits, rows = self._structure.entries, self._limits(z), np.tile(z, (len(chosen) + 1, 1))
         rows[:, entries] *= np.fmax(1 - limits / self._norms(z), 0)
         rows[np.arange(len(chosen)), entries[chosen]] += steps[chosen]
@@ -43,7 +44,7 @@ class Curvature:
         rows[:, entries] = np.where(norms > 0, rows[:, entries] * (1 + limits / norms), z[entries])
         found = self._machine("pulls", rows)[:, 1:]
         pulls = found[:, chosen] + found[:, len(entries) :][:, : len(shear)] @ shear[:, chosen]
-        return abs(pulls.diagonal() - pulls[-1]) / steps[chosen]
+        return (pulls[:-1] - pulls[-1]) / steps[chosen, None]
 
     def _hessian(self, z: np.ndarray, directions: np.ndarray, steps: np.ndarray) -> np.ndarray:
         gradients = self._machine("gradient", np.vstack([z + steps[:, None] * directions, z]))[:, 1:]
@@ -60,6 +61,13 @@ class Curvature:
         curvature, slope = (2 * middle - low - high) / steps**2, (high - low) / (2 * steps)
         found = np.where(curvature > 0.01 * slope**2, curvature, slope**2)
         return np.where((found > 0) & (found < np.inf), found, self._spread[entries] ** -2)
+
+    def _tails(self, z: np.ndarray) -> np.ndarray:
+        starts, limits, rows = self._structure.part_ends[:-1], self._limits(z), np.tile(z, (2, 1))
+        rows[:, self._structure.entries] = np.outer([0.7, 0.95], limits / np.sqrt(self._sizes.repeat(self._sizes)))
+        inner, outer = np.add.reduceat(self._machine("priors", rows), starts, 1)
+        fall = np.fmax(inner - outer - (self._sizes - 1) * np.log(0.95 / 0.7), 1e-3)
+        return np.nan_to_num(fall / (0.25 * limits[starts]), nan=1.0, posinf=1.0)
 
     def _units(self, state: State) -> np.ndarray:
         units = state.scale.copy()
@@ -115,16 +123,26 @@ class Curvature:
         pulls = abs(self._machine("pulls", points[0])[1 : 1 + len(entries)]) * units[entries]
         chosen = np.lexsort((-pulls, -state.times_on.repeat(self._sizes)))[:count]
         batches = np.array_split(chosen, -(-count * len(units) // _NUMBERS_A_BATCH))
-        points, found = self._few(points, count, least=1), np.zeros(count)
-        steps = 0.01 * units[entries]
-        for z in points:
-            own = [self._of_likelihood(z, batch, steps, state.shear) for batch in batches if len(batch)]
-            found += np.concatenate(own) / len(points)
+        points, steps, diagonals, likeliest = self._few(points, count, least=1), 0.01 * units[entries], [], None
+        for batch in filter(len, batches):
+            block = np.mean([self._of_likelihood(z, batch, steps, state.shear) for z in points], 0)
+            diagonals.append(abs(block.diagonal().copy()))
+            likeliest = block if likeliest is None else likeliest
+        found = np.concatenate(diagonals)
         found = np.where(found < np.inf, found, 4 * state.precision[chosen])
         base = self._of_base(points[0], units)
         likelihood = np.median(found / base[chosen]) * base
         likelihood[chosen] = found
-        return state._replace(precision=likelihood + base, base_precision=base)
+        precision = likelihood + base
+        references = points if self._needs_partners(likeliest, chosen, precision) else points[:0]
+        more = {"tails": self._tails(points[0]), "references": references.copy()}
+        return state._replace(precision=precision, base_precision=base, **more)
+
+    def _needs_partners(self, hessian: np.ndarray, chosen: np.ndarray, precision: np.ndarray) -> bool:
+        """Whether an entry that is often on is much like another. The Hessian is that of the first of those chosen."""
+        chosen = chosen[: len(hessian)]
+        units = (self._sizes.repeat(self._sizes) == 1)[chosen] * precision[chosen] ** -0.5
+        return bool((abs(np.triu(hessian * np.outer(units, units), 1)[:MOST_PARTNERS]) > _WORTH_PARTNERS).any())
 
     @np.errstate(all="ignore")
     def with_coupling(self, state: State, points: np.ndarray) -> State:

@@ -31,6 +31,8 @@ STATISTICS = ("acceptance_rate", "diverging", "n_steps", "saturated", "step_size
 # Longer trajectories are followed by more rounds of the moves, so that both get a fair share of the work.
 _STEPS_A_ROUND, _MOST_ROUNDS = 24, 4
 
+_FIRST_OF_TUNING = len(State._fields) - len(Tuning._fields)
+
 _updated = called_kernel(dual_averaging.updated)
 
 
@@ -112,8 +114,9 @@ def advance(
     changed in place, and its numbers, from `step_size` to `window_size`, are returned.
     """
     z, step, (count, mean, average, centre), cost, reach, size = state[:6]
-    tuning = Tuning(state.precision, state.base_precision, state.width, state.shear, state.offsets, state.strides)
-    chain, effort = Chain(z, w, code, entries, structure, tuning, new_room(len(z), structure)), settings.effort
+    tuning = Tuning(*state[_FIRST_OF_TUNING:])
+    room, effort = new_room(len(z), structure, len(state.references) > 0), settings.effort
+    chain = Chain(z, w, code, entries, structure, tuning, room)
     space, limits = new_subspace(len(z), len(state.coupled), settings.max_tree_depth), chain.room.limits[0]
     evaluate(chain, entries.limits, z, limits)
     kept = 0

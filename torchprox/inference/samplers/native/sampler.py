@@ -66,11 +66,11 @@ class Native(Sampler[State]):
         self._kinked = [target.layout[f"{name}_beta"].span for name in others if f"{name}_beta" in target.layout]
         self._accept = _ACCEPT_WITH_KINKS if others else _ACCEPT_WITH_PARTS if moves.parted else _ACCEPT_SMOOTH
         length = _LENGTH_ON_FACES if any(prox.is_polyhedral for prox in others.values()) else 0.0
-        flips = min(max(len(self.structure.part_kinds) // 4, 2), 8)
-        self.effort = Effort(flips=flips, swaps=2, refreshes=1, shifts=1 if length else 2, length=length)
-        self._regions = moves.regions
-        if self._regions:
-            self.effort = self.effort._replace(node_moves=4 * len(self._regions.nodes))
+        flips = min(max(len(self.structure.part_kinds) // 4, 4), 16)
+        self.effort = Effort(flips=flips, swaps=3, refreshes=1, shifts=1 if length else 2, length=length)
+        self._regions = regions = moves.regions if moves.regions and moves.regions.are_apart(self.form) else None
+        if regions:
+            self.effort = self.effort._replace(node_moves=regions.moves, length=regions.length)
 
     def start(self, chains: range) -> State:
         z, spread, structure = self._starting_point(chains.start), self.target.spread.double().numpy(), self.structure
@@ -90,17 +90,18 @@ class Native(Sampler[State]):
             scale=scale,
             coupled=np.zeros(0, np.int64),
             coupling=np.zeros((0, 0)),
-            grids=self._regions.first_grids(self.target.centre.double().numpy(), spread)
-            if self._regions
-            else np.zeros(0),
-            batch=np.full(1, self.effort.node_moves / 4),
+            grids=np.zeros(0),
+            batch=np.zeros(0),
             precision=scale[structure.entries] ** -2,
             base_precision=spread[structure.entries] ** -2,
             width=spread[structure.entries],
+            tails=np.ones(len(structure.part_kinds)),
             shear=np.zeros((0, len(structure.entries))),
+            references=np.zeros((0, len(z))),
             offsets=np.zeros(kinds),
             strides=np.full((len(structure.shift_ends) - 1, 2), 0.1),
         )
+        state = self._regions.started(state, self.target) if self._regions else state
         return self._curvature.with_precision(state, z[None], thorough=False)
 
     def _starting_point(self, chain: int) -> np.ndarray:
@@ -164,16 +165,15 @@ class Native(Sampler[State]):
         before, after = (max(each - settings.warmup, 0) // settings.thin for each in (block.start, block.stop))
         rows = np.empty((after - before, len(state.z))), np.empty((after - before, len(STATISTICS)))
         state = State._make(each.copy() if isinstance(each, np.ndarray) else each for each in state)
-        sweep, moves = None, settings.effort.node_moves
-        if self._regions and moves:
-            gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
-            options = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
-            sweep = self._regions.sweep(self.form.machine, state.z, state.grids, **options)
+        gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
+        moves = settings.effort.node_moves
+        sweep = self._regions.sweep(self.form.machine, state, moves, gain, rng) if self._regions and moves else None
         with self.form.machine.workspace() as w:
             further = np.array(sweep.instruction if sweep else [], np.int64)
             model = w, self.form.machine.code, self.entries, self.structure, further
             numbers, failures = advance(rng, state, *model, settings, block.start, block.stop, *rows), int(w[FAILURES])
-        state.batch[0] = sweep.batch if sweep else 0.0
+        if sweep:
+            state.batch[0] = sweep.batch
         state = State(state.z, *numbers, *state[1 + len(numbers) :])
         return (
             self._after_window(state, block.stop - 1) if block.stop - 1 in self._window_ends else state,
@@ -187,7 +187,7 @@ class Native(Sampler[State]):
         points = state.recent[1 : state.window_size + 1]  # the first row is filled last
         scale = adaptation.window_scale(torch.from_numpy(state.window), torch.from_numpy(state.scale)).numpy()
         if self._regions:
-            state = state._replace(grids=self._regions.grids(self.form.machine, state.grids, points))
+            state = self._regions.with_grids(self.form.machine, state, points)
         state = curvature.with_shear(state._replace(scale=scale), points)
         state = curvature.with_precision(state, points[:8], thorough=iteration == self._window_ends[-1])
         if self._has_kinks:

@@ -8,7 +8,7 @@ from torchprox.inference.samplers.dual_averaging import Averaging
 
 
 class State(NamedTuple):
-    """Its point, and what warm-up has learned. `moves.chain_kernel.Tuning` describes the last six arrays.
+    """Its point, and what warm-up has learned. `moves.chain_kernel.Tuning` describes the arrays from `precision` on.
 
     Attributes:
         cost: The recent mean of an iteration's nominal nanoseconds.
@@ -39,6 +39,8 @@ class State(NamedTuple):
     precision: np.ndarray
     base_precision: np.ndarray
     width: np.ndarray
+    tails: np.ndarray
     shear: np.ndarray
+    references: np.ndarray
     offsets: np.ndarray
     strides: np.ndarray

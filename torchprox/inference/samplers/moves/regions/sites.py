@@ -7,14 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.inference.density.target import Target
 from torchprox.inference.samplers.moves.regions.field import ARC, BORDER, EDGE, FIELD, NODE, SLOT
-from torchprox.inference.samplers.moves.regions.sweep_kernel import FEWEST, sweep
+from torchprox.inference.samplers.moves.regions.sweep_kernel import sweep
 from torchprox.inference.samplers.moves.regions.tables_kernel import KNOT, KNOTS
+from torchprox.inference.samplers.native.state import State
 from torchprox.inference.tracing.lowering.assembly import Machine
 from torchprox.inference.tracing.lowering.kernels import solved_graph
 from torchprox.inference.tracing.lowering.substitution import substituted
 from torchprox.inference.tracing.lowering.tape import Value
+from torchprox.inference.tracing.native import NativeForm
 from torchprox.solvers.graph_kernel import adjacency
+
+_MOST_INTERACTION = 0.1
+# Moves for each node in an iteration, and `Effort.length`. On a chain, gradients are cheap, and cuts need long
+# trajectories; with cycles it is the other way round.
+_ON_CHAINS, _WITH_CYCLES = (1, 0.5), (4, 0.15)
 
 
 def pair_results(site: Any, base_site: Any) -> dict[str, Tensor]:
@@ -40,11 +48,11 @@ class Fused(NamedTuple):
 
 
 class Regions:
-    """Args:
-        sources: Gives the coordinates of z that some values depend on.
+    """The graph of some sites. `sources` gives the coordinates of z that values depend on.
 
     Attributes:
         nodes: Their coordinates in z.
+        moves, length: The `Effort` that suits it.
         programs: "solution" gives the nodes' β, θ and regions, then the edges' flows and costs. "node_pulls" gives the
             slopes in θ, which it reads from β's coordinates, and "base_pulls" those in β.
     """
@@ -64,29 +72,43 @@ class Regions:
         self._varies = [
             not np.isin(sources(self.programs[name]), self.nodes).all() for name in ("node_pulls", "base_pulls")
         ]
+        sweeps, self.length = _WITH_CYCLES if len(graph.source) > 1.2 * len(self.nodes) else _ON_CHAINS
+        self.moves = sweeps * len(self.nodes)
         self._arcs = np.zeros(len(graph.head), ARC)
         self._arcs["sign"], self._arcs["head"], self._arcs["edge"] = graph.sign, graph.head, graph.edge
         self._arcs["tail"] = np.arange(len(self.nodes)).repeat(np.diff(graph.start))
 
-    def first_grids(self, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """For the nodes' θ and then their β, the centres and the units of the knots in their tables."""
-        return np.tile(np.column_stack([centre[self.nodes], spread[self.nodes]]), (2, 1, 1))
+    def are_apart(self, form: NativeForm) -> bool:
+        """Whether moving half of the nodes leaves the slopes of the others about as they were, as the tables assume."""
+        z, spread = form.target.centre.double().numpy(), form.target.spread.double().numpy()
+        is_moved, moved = np.random.default_rng(0).permutation(len(self.nodes)) % 2 == 0, z.copy()
+        moved[self.nodes] += 0.01 * spread[self.nodes] * is_moved
+        changes = [np.subtract(*form.machine(name, np.stack([z, moved]))) for name in ("node_pulls", "base_pulls")]
+        squares = np.nan_to_num(np.square(changes))
+        return bool((squares[:, ~is_moved].sum(1) <= _MOST_INTERACTION**2 * squares[:, is_moved].sum(1)).all())
 
-    def grids(self, machine: Machine, old: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def started(self, state: State, target: Target) -> State:
+        grid = torch.stack([target.centre, target.spread], 1).double().numpy()[self.nodes]
+        return state._replace(grids=np.stack([grid, grid]), batch=np.full(1, float(len(self.nodes))))
+
+    def with_grids(self, machine: Machine, state: State, points: np.ndarray) -> State:
         """Knots around each node's θ at these points, which reach to the other nodes' levels."""
-        levels = machine("solution", points)[:, len(self.nodes) : 2 * len(self.nodes)]
+        levels, grids = machine("solution", points)[:, len(self.nodes) : 2 * len(self.nodes)], state.grids.copy()
         units = np.maximum(3 * levels.std(0), 0.5 * levels.std())
-        return np.stack([np.column_stack([levels.mean(0), np.where(units > 0, units, old[0, :, 1])]), old[1]])
+        grids[0] = np.column_stack([levels.mean(0), np.where(units > 0, units, grids[0, :, 1])])
+        return state._replace(grids=grids)
 
-    def sweep(self, machine: Machine, z: np.ndarray, grids: np.ndarray, **settings: float) -> "Sweep":
+    def sweep(self, machine: Machine, state: State, moves: int, gain: float, rng: np.random.Generator) -> "Sweep":
+        """So many moves an iteration. `gain` is the rate at which the length of their batches is tuned."""
         n, m = len(self.nodes), len(self._graph.source)
         arrays = {"nodes": np.zeros(n + 1, NODE), "edges": np.zeros(m, EDGE), "borders": np.zeros(m + 1, BORDER)}
         arrays |= {"slots": np.zeros(max(n, m) + 1, SLOT), "tables": np.zeros(2 * n * KNOTS, KNOT), "arcs": self._arcs}
-        arrays |= {"grids": np.ascontiguousarray(grids), "z": z, "trial": z.copy(), "code": machine.code}
+        arrays |= {"grids": state.grids, "z": state.z, "trial": state.z.copy(), "code": machine.code}
         arrays["nodes"]["first_arc"], arrays["nodes"]["coordinate"][:n] = self._graph.start, self.nodes
         field = np.zeros(1, FIELD)
+        settings = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
         settings |= {name: machine.programs[name].entry for name in ("value", *self.programs)}
-        settings |= {"size": len(z), "num_nodes": n, "num_edges": m}
+        settings |= {"size": len(state.z), "num_nodes": n, "num_edges": m}
         settings |= {"likelihood_varies": self._varies[0], "base_varies": self._varies[1]}
         for name, value in (settings | {name: array.ctypes.data for name, array in arrays.items()}).items():
             field[name] = value
@@ -105,5 +127,4 @@ class Sweep(NamedTuple):
 
     @property
     def instruction(self) -> list[int]:
-        """A step and its operand, or nothing if warm-up has found that the tables are of no use."""
-        return [sweep.address, self.field.ctypes.data] if self.field["gain"] or self.batch >= FEWEST else []
+        return [sweep.address, self.field.ctypes.data]

@@ -23,7 +23,7 @@ from torchprox.solvers.tape.machine import WORK, Step
 from torchprox.solvers.tape.vectors import pointer_to
 
 _ACCEPTANCE, _MOST_BATCHES = 0.75, 4
-FEWEST = 16.0  # moves in a batch that is worth its evaluation
+_FEWEST = 4.0  # moves in a batch
 _VISIT = 40.0  # nominal nanoseconds
 
 
@@ -82,5 +82,5 @@ def sweep(w: Pointer, p: Pointer) -> None:
         if is_loaded:
             _copy(field, field.trial, field.z)
             potential = found
-        field.batch = min(max(field.batch * math.exp(field.gain * (is_loaded - _ACCEPTANCE)), FEWEST / 2), field.moves)
+        field.batch = min(max(field.batch * math.exp(field.gain * (is_loaded - _ACCEPTANCE)), _FEWEST), field.moves)
     w[WORK] += _VISIT * field.visits
