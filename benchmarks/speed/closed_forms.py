@@ -88,9 +88,8 @@ class Empty(torch.nn.Module):
 
 def floor(options):
     beta = torch.randn(1, 1_000, dtype=torch.float64, device=options.device)
-    return measure(
-        "a module that only allocates its result", seconds(functools.partial(Empty(), beta, 1.0), BUDGET), "s"
-    )
+    (time,) = in_turn([functools.partial(Empty(), beta, 1.0)])
+    return measure("a module that only allocates its result", time, "s")
 
 
 def run(options):

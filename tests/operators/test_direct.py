@@ -68,6 +68,8 @@ def test_a_forward_mode_tangent_is_not_dropped(op):
 def test_a_row_that_is_not_finite_is_noticed_in_any_part_of_a_large_batch(float64, bad):
     beta, lam = torch.randn(100, 2, 1_100), torch.ones(1)  # with a batch axis, λ sends a call the usual way
     beta[-1, -1, -1] = bad
+    for op in (tp.L1(), tp.ElasticNet(0.3), tp.Box(-1, 1)):
+        assert_close(op(beta.clone().requires_grad_(), 1.0), op(beta, 1.0), equal_nan=True)
     for op in operators(1_100):
         if op._direct is not None:
             assert_close(op(beta, 1.0)[-1], op(beta[-1:], lam)[0], equal_nan=True)

@@ -312,9 +312,9 @@ class Prox(nn.Module):
         lam = lam if isinstance(lam, (float, int)) else as_constant(lam, 0)
         if lam is None or not 1e-30 < lam < 1e30:
             return None
-        values, own, buffers = [], self.__dict__, self._buffers
-        for name, event_dim in self._argument_dims.items():
-            # A module's own search for a buffer takes as long as a small kernel.
+        # A module's own search for its attributes takes as long as a small kernel.
+        values, buffers = [], (own := self.__dict__)["_buffers"]
+        for name, event_dim in own["_argument_dims"].items():
             value = buffers[name] if name in buffers and name not in own else getattr(self, name)
             if (value := as_constant(value, event_dim)) is None:
                 return None

@@ -28,11 +28,6 @@ def is_finite(x: Tensor) -> bool:
     return math.isfinite(flat.dot(flat))
 
 
-def is_filled(x: Tensor) -> bool:
-    """Whether `x` has entries, and they are finite."""
-    return x.numel() > 0 and is_finite(x)
-
-
 def as_constant(value: Any, dims: int) -> Any:
     """A plain CPU tensor with this many axes that wants no gradient, as a float if it has none; otherwise None."""
     if type(value) not in PLAIN or not value.is_cpu or value.ndim != dims:

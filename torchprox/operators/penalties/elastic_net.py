@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchprox.operators.base import Prox
 from torchprox.operators.checks import indicator_of_zero, reject
-from torchprox.operators.inputs import Numeric, checked_lam, is_filled
+from torchprox.operators.inputs import Numeric, checked_lam
 from torchprox.operators.traits import Chaining, Feature
-from torchprox.solvers.direct.rows import by_kernel
+from torchprox.solvers.direct.rows import by_kernel, is_filled
 from torchprox.solvers.threshold import kept, nonzero, shrunk, soft_threshold
 
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchprox.operators.base import Prox
 from torchprox.operators.checks import length_needed, require_nonnegative
-from torchprox.operators.inputs import Numeric, checked_lam, is_filled
+from torchprox.operators.inputs import Numeric, checked_lam
 from torchprox.operators.traits import Chaining, Feature
-from torchprox.solvers.direct.rows import by_kernel
+from torchprox.solvers.direct.rows import by_kernel, is_filled
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, absolute
 from torchprox.solvers.threshold import kept, shrunk, soft_threshold

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprox.operators.base import Prox
-from torchprox.operators.inputs import is_filled
+from torchprox.operators.inputs import is_finite
 from torchprox.operators.traits import Chaining
 
 
@@ -19,7 +19,7 @@ class SquaredL2(Prox):
     chaining = Chaining(is_ridge=True)
 
     def _direct(self, beta: Tensor, lam: float) -> Tensor | None:
-        return beta / (1 + lam) if is_filled(beta) else None
+        return beta / (1 + lam) if beta.numel() and is_finite(beta) else None
 
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         return beta / (1 + lam)

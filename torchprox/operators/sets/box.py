@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from torchprox.operators.checks import length_needed, reject
-from torchprox.operators.inputs import Numeric, is_filled
+from torchprox.operators.inputs import Numeric
 from torchprox.operators.sets.convex_set import ConvexSet
 from torchprox.operators.traits import Chaining, Feature
-from torchprox.solvers.direct.rows import by_kernel
+from torchprox.solvers.direct.rows import by_kernel, is_filled
 from torchprox.solvers.split.linear_map import LinearMap
 from torchprox.solvers.split.terms import Term, bounded
 from torchprox.solvers.threshold import unshared

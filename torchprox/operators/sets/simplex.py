@@ -29,7 +29,7 @@ class Simplex(ConvexSet):
         reject(self.total < 0, self.total, "the set is empty: total must not be negative")
 
     def _direct(self, beta: Tensor, lam: float, total: float) -> Tensor | None:
-        return by_kernel("simplex", beta, total, work=0.4) if total >= 0 else None
+        return by_kernel("simplex", beta, total, work=0.15) if total >= 0 else None
 
     def _project(self, beta: Tensor) -> Tensor:
         # The projection ignores a common shift, and a large one would swamp the total.

@@ -247,3 +247,18 @@ def sorted_l1(first: int, stop: int, batch: Batch, order: np.ndarray, weights: n
                 place = np.uint64(order[row, j])
                 out[place] = np.copysign(max(means[block], 0.0), x[place])
     return True
+
+
+@kernel
+def finite(first: int, stop: int, batch: Batch) -> bool:
+    """The check alone, for maps that torch then computes."""
+    x = rows_of(batch, first, stop - first)[0]
+    return _fits(_squares(x), x)
+
+
+@summing_kernel
+def _squares(x: np.ndarray) -> float:
+    square = x.dtype.type(0)
+    for j in range(len(x)):
+        square += x[j] * x[j]
+    return square

@@ -43,6 +43,16 @@ def by_kernel(name: str, x: Tensor, *arguments: Any, work: float = 0.1, is_entry
     return out if all(over_rows(_kernel(name), size // n, n * work, batch, *arguments)) else None
 
 
+def is_filled(x: Tensor) -> bool:
+    """Whether `x` has entries, and their squares add up to a finite number."""
+    try:
+        x = x.contiguous()
+        address, size = x.data_ptr(), x.numel()
+    except RuntimeError:
+        return False
+    return bool(address and size) and all(over_rows(_kernel("finite"), size, 0.02, (address, 0, 1, _ZEROS[x.dtype])))
+
+
 def magnitude_order(x: Tensor) -> np.ndarray:
     """For each row, the places of its entries by rising magnitude. NumPy sorts several times faster than torch."""
     rows = x.numpy(force=True).reshape(-1, x.shape[-1])
