@@ -65,6 +65,22 @@ def test_a_million_rows_in_minibatches_give_the_true_support():
     assert errors(*guides.many_rows(1_000_000)[:2], steps=2000, particles=1).max() < 0.1
 
 
+@pytest.mark.parametrize("prox", [tp.L1(), tp.GroupLasso([0, 1])], ids=["L1", "GroupLasso"])
+def test_a_gate_that_shut_on_a_slab_of_the_wrong_sign_reopens(prox):
+    prior = tp.ProximalPrior(prox, normal(2), lam=3.0)
+
+    def model():
+        pyro.sample("y", dist.Normal(prior("theta"), 0.1).to_event(1), obs=torch.tensor([1.0, 0.0]))
+
+    guide = tp.AutoProximal(model, init_loc_fn=init_to_value(values={"theta_beta": torch.full((2,), -4.0)}))
+    guide()
+    guide.gates.theta_beta.data.fill_(-8.0)
+    svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.2, "betas": (0.5, 0.9)}), Trace_ELBO())
+    for _ in range(100):
+        svi.step()
+    assert (guide.median()["theta"] > 0).tolist() == [True, False]
+
+
 def mixed(x, y=None):
     """Three priors: with a random λ, base and operator; on rows, one for each unit; and one that has no gates."""
     one = x.new_ones(())

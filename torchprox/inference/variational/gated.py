@@ -158,7 +158,19 @@ class FreeGates(GatedNormal):
     the end that was not drawn is predicted from the slab, taken as the part's posterior. Each draw corrects the
     prediction at its own end, weighted by the inverse of its probability, so the optimum is the same. That weight is
     capped, which leaves some of the prediction's error in gates that are over 99% sure.
+
+    A part that is that surely off is seldom drawn on, so its slab would stay wherever it was left, perhaps with the
+    wrong sign, and the gate would never reopen. The same prediction gives the slab's centre a gradient meanwhile.
     """
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        beta: Any = super().rsample(sample_shape)
+        if torch.is_grad_enabled():
+            zones, centre = self._zones, self.loc.detach()
+            nudge = zones.spread(self.logits < math.log(_RAREST)) * (self.loc - centre)
+            beta.gate_gradient = beta.gate_gradient + nudge
+            beta.drawn_by = self, beta.drawn_by[1] - zones.total(nudge * centre / self.scale.detach().square())
+        return beta
 
     def _gate_gradient(self, on: Tensor, theta: Tensor, saving: Tensor) -> tuple[Tensor, Tensor]:
         weight = 1 / self._log_gate(on).exp().clamp(min=_RAREST)
