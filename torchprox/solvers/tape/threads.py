@@ -7,7 +7,11 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_FUNCTIONS = [(f"{each}openblas_get_num_threads", f"{each}openblas_set_num_threads") for each in ("scipy_", "")]
+_FUNCTIONS = [
+    (f"{prefix}openblas_get_num_threads{suffix}", f"{prefix}openblas_set_num_threads{suffix}")
+    for prefix in ("scipy_", "")
+    for suffix in ("", "64_")  # NumPy's copy has the suffix
+]
 _FUNCTIONS += [("MKL_Get_Max_Threads", "MKL_Set_Num_Threads")]
 _lock = threading.Lock()
 # For each block that is running, the counts that the first one found and the last one puts back.

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from torchprox.solvers.native.jit import kernel
@@ -10,6 +11,9 @@ from torchprox.solvers.native.pointers import Pointer, called_kernel
 from torchprox.solvers.tape.machine import run
 
 MOST_PARTNERS, _KEPT_COLUMNS = 24, 256
+
+# numba optimises a kernel again with all that it calls, so a short one that calls much is pasted into its caller.
+pasted = numba.njit(inline="always")
 
 
 class Structure(NamedTuple):
@@ -113,7 +117,9 @@ def _new_partners(size: int, structure: Structure, is_used: bool) -> Partners:
     ends, entries = structure.part_ends, len(structure.entries) * is_used
     lists = np.zeros(MOST_PARTNERS + 1, np.int64), np.zeros(len(ends), np.int64)
     columns = np.empty((min(len(ends) - 1, _KEPT_COLUMNS), entries)), np.empty((MOST_PARTNERS + 1, entries))
-    return Partners(*lists, *columns, np.zeros((2 * MOST_PARTNERS + 3, MOST_PARTNERS)), np.zeros(len(ends) - 1), np.zeros(size))
+    return Partners(
+        *lists, *columns, np.zeros((2 * MOST_PARTNERS + 3, MOST_PARTNERS)), np.zeros(len(ends) - 1), np.zeros(size)
+    )
 
 
 @kernel

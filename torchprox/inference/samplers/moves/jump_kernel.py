@@ -19,6 +19,7 @@ from torchprox.inference.samplers.moves.chain_kernel import (
     kept_share,
     kept_shares,
     norm,
+    pasted,
 )
 from torchprox.inference.samplers.moves.flat_kernel import off_scale, widening
 from torchprox.inference.samplers.moves.partner_kernel import condition, make_way
@@ -246,7 +247,7 @@ def _swap(rng: np.random.Generator, chain: Chain) -> None:
         copy(pulls[1], pulls[0])
 
 
-@called_kernel
+@pasted
 def jump(rng: np.random.Generator, chain: Chain, flips: int, swaps: int, gain: float) -> None:
     """So many births or deaths, and then swaps. `limits` must be z's."""
     ends, tuning, room = chain.structure.part_ends, chain.tuning, chain.room

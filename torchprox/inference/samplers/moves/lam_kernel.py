@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.chain_kernel import Chain, accepts, copy, evaluate, norm
+from torchprox.inference.samplers.moves.chain_kernel import Chain, accepts, copy, evaluate, norm, pasted
 from torchprox.solvers.native.pointers import called_kernel
 
 _ACCEPTANCE = 0.35
@@ -108,7 +108,7 @@ def _shift(rng: np.random.Generator, chain: Chain, number: int, stretch: bool) -
     return True
 
 
-@called_kernel
+@pasted
 def shift_lams(rng: np.random.Generator, chain: Chain, repeats: int, gain: float) -> None:
     """Each move on λ in both forms. `gain` is the rate at which they are tuned, and `limits` must be z's."""
     strides = chain.tuning.strides

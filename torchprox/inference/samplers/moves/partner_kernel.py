@@ -21,6 +21,12 @@ _GIVEN, _WHITENED, _SOLVED = 2 * MOST_PARTNERS, 2 * MOST_PARTNERS + 1, 2 * MOST_
 
 
 @called_kernel
+def _clear(x: np.ndarray) -> None:
+    for i in range(len(x)):
+        x[i] = 0.0
+
+
+@called_kernel
 def _add_pulls(chain: Chain, z: np.ndarray, weight: float, column: np.ndarray) -> None:
     pulls, shear = run(chain.w, chain.code, chain.entries.pulls, z), chain.tuning.shear
     for e in range(len(column)):
@@ -35,7 +41,7 @@ def _differentiate(chain: Chain, part: int, column: np.ndarray) -> None:
     """The likelihood's Hessian times this part's θ, along the shear, averaged over the reference points."""
     references, probe, e = chain.tuning.references, chain.room.partners.probe, chain.structure.part_ends[part]
     i, step = chain.structure.entries[e], _STEP / math.sqrt(chain.tuning.precision[e])
-    column[:] = 0.0
+    _clear(column)
     for z in references:
         copy(z, probe)
         limit, signed = run(chain.w, chain.code, chain.entries.limits, z)[part], math.copysign(step, z[i])
@@ -47,7 +53,7 @@ def _differentiate(chain: Chain, part: int, column: np.ndarray) -> None:
     ends = chain.structure.part_ends
     for other in range(len(ends) - 1):
         if ends[other + 1] - ends[other] > 1:
-            column[ends[other] : ends[other + 1]] = 0.0
+            _clear(column[ends[other] : ends[other + 1]])
 
 
 @called_kernel
@@ -62,7 +68,8 @@ def _gather(chain: Chain, z: np.ndarray, left_out: int) -> int:
     if count > MOST_PARTNERS:
         return 0
     if room.slots[-1] + count > len(room.columns) < len(ends) - 1:
-        room.slots[:] = 0
+        for part in range(len(room.slots)):
+            room.slots[part] = 0
     for part in room.parts[:count]:
         if not room.slots[part]:
             _differentiate(chain, part, room.columns[room.slots[-1]])
@@ -83,7 +90,7 @@ def _gather(chain: Chain, z: np.ndarray, left_out: int) -> int:
 @called_kernel
 def _solve(small: np.ndarray, count: int) -> None:
     """From the row `_GIVEN`, fill in the two that follow."""
-    small[_SOLVED, :] = 0.0
+    _clear(small[_SOLVED])
     for j in range(count):
         total = 0.0
         for k in range(j + 1):
@@ -102,7 +109,12 @@ def _take_out(row: np.ndarray, slope: float, pulls: np.ndarray, precision: np.nd
 @called_kernel
 def condition(chain: Chain, z: np.ndarray, pulls: np.ndarray, precision: np.ndarray) -> None:
     """Change each entry's slope and curvature into those that it has when its partners follow."""
-    room, ends, entries, base = chain.room.partners, chain.structure.part_ends, chain.structure.entries, chain.tuning.base_precision
+    room, ends, entries, base = (
+        chain.room.partners,
+        chain.structure.part_ends,
+        chain.structure.entries,
+        chain.tuning.base_precision,
+    )
     count, small, row = _gather(chain, z, -1), room.small, room.gathered[MOST_PARTNERS]
     for j in range(count):
         part = room.parts[j]

@@ -166,7 +166,10 @@ class Moves:
 
     def _fused(self, name: str) -> Fused:
         values = [self._of(kind, name) for kind in ("costs", "theta", "pull", "base_pull")]
-        return Fused(self._coordinates[name], self._constant("pairs", name).numpy(), *values)
+        coordinates, pairs = self._coordinates[name], self._constant("pairs", name).numpy()
+        if pairs.dtype.kind != "i" or not 0 <= pairs.min() <= pairs.max() < len(coordinates):
+            raise ValueError(f"the fused_pairs of the operator at {name!r} must be integers that index its entries")
+        return Fused(coordinates, pairs, *values)
 
     def _constant(self, kind: str, name: str) -> Any:
         return plain(self._lowered.recordings["terms"].outputs[f"{kind}/{name}"])

@@ -15,6 +15,7 @@ from torchprox.inference.samplers.moves.chain_kernel import (
     evaluate,
     kept_share,
     new_room,
+    pasted,
 )
 from torchprox.inference.samplers.moves.flat_kernel import refresh
 from torchprox.inference.samplers.moves.jump_kernel import jump
@@ -22,8 +23,7 @@ from torchprox.inference.samplers.moves.lam_kernel import shift_lams
 from torchprox.inference.samplers.native.state import State
 from torchprox.inference.samplers.native.trajectory_kernel import new_subspace, trajectory
 from torchprox.solvers.native.jit import kernel
-from torchprox.solvers.native.pointers import call, called_kernel, shifted
-from torchprox.solvers.native.pointers import first as start_of
+from torchprox.solvers.native.pointers import call, called_kernel, first, shifted
 from torchprox.solvers.tape.machine import WORK, run
 
 STATISTICS = ("acceptance_rate", "diverging", "n_steps", "saturated", "step_size", "lp", "energy")
@@ -68,7 +68,7 @@ def _depth(rng: np.random.Generator, settings: Settings, reach: float, iteration
     return min(int(math.log2(max(settings.effort.length * reach, 16.0)) + rng.random()), settings.max_tree_depth)
 
 
-@called_kernel
+@pasted
 def _move_structure(rng: np.random.Generator, chain: Chain, effort: Effort, gain: float) -> None:
     if len(chain.structure.entries):
         jump(rng, chain, effort.flips, effort.swaps, gain)
@@ -103,12 +103,12 @@ def advance(
     structure: Structure,
     further: np.ndarray,
     settings: Settings,
-    first: int,
+    start: int,
     stop: int,
     positions: np.ndarray,
     statistics: np.ndarray,
 ) -> tuple[float, dual_averaging.Averaging, float, float, int]:
-    """Run from iteration `first` to `stop`, and fill a row for each draw that is kept.
+    """Run from iteration `start` to `stop`, and fill a row for each draw that is kept.
 
     `further` is empty, or an instruction of the tape's kind that moves z after each trajectory. The state's arrays are
     changed in place, and its numbers, from `step_size` to `window_size`, are returned.
@@ -120,12 +120,12 @@ def advance(
     space, limits = new_subspace(len(z), len(state.coupled), settings.max_tree_depth), chain.room.limits[0]
     evaluate(chain, entries.limits, z, limits)
     kept = 0
-    for iteration in range(first, stop):
+    for iteration in range(start, stop):
         is_warming, work = iteration < settings.warmup, w[WORK]
         depth, gain = _depth(rng, settings, reach, iteration), 2 / math.sqrt(iteration + 20) if is_warming else 0.0
         outcome = trajectory(rng, chain, space, state, step, depth * effort.trajectories)
         if len(further):
-            call(further[0], (start_of(w), shifted(start_of(further), 1)))
+            call(further[0], (first(w), shifted(first(further), 1)))
         evaluate(chain, entries.limits, z, limits)
         for _ in range(min(1 + int(reach * (effort.length or 1.0) / _STEPS_A_ROUND), _MOST_ROUNDS)):
             _move_structure(rng, chain, effort, gain)

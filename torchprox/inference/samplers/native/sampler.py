@@ -90,7 +90,7 @@ class Native(Sampler[State]):
             scale=scale,
             coupled=np.zeros(0, np.int64),
             coupling=np.zeros((0, 0)),
-            grids=np.zeros(0),
+            grids=np.zeros((2, 0, 2)),
             batch=np.zeros(0),
             precision=scale[structure.entries] ** -2,
             base_precision=spread[structure.entries] ** -2,

@@ -28,11 +28,12 @@ _ON_CHAINS, _WITH_CYCLES = (1, 0.5), (4, 0.15)
 def pair_results(site: Any, base_site: Any) -> dict[str, Tensor]:
     """The pairs of all the site's problems, as places in its flattened β, with their costs; and the base's slopes."""
     beta, found = site.beta, site.prox.fused_pairs(site.beta.detach(), site.lam)
-    if found is None or base_site is None:
+    if found is None or base_site is None or not beta.requires_grad:
         return {}
+    prior = (base_site["fn"].log_prob(beta) * base_site["scale"]).sum()
     batch = beta.shape[: beta.dim() - site.prox.event_dim]
     pairs = found[0] + torch.arange(0, beta.numel(), beta.numel() // batch.numel())[:, None, None]
-    (slopes,) = torch.autograd.grad(-(base_site["fn"].log_prob(beta) * base_site["scale"]).sum(), beta)
+    (slopes,) = torch.autograd.grad(0 * beta.sum() - prior, beta)  # a flat base does not depend on β
     return {"pairs": pairs, "costs": found[1].expand(*batch, len(found[0])), "base_pull": slopes}
 
 
