@@ -22,7 +22,7 @@ def run(options):
     rows, rng = [], np.random.default_rng(0)
     for name, data in sorted(networks, key=lambda each: each[0]):
         problem, seconds = FlowFactors()._problem(data), []
-        chain = problem.chain_at(rng, problem.starts(rng, [None])[0])
+        chain = problem.chain_from(rng, problem.table.plain_fit()[:2])
         for _ in range(4 if options.quick else 30):
             started = time.process_time()
             chain.factors = problem.prior.factors(rng, chain.factors.latent, chain.factors.flows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.studies.flow_shared import counts, covered, real_network, rhat, split, timed_fit
+from benchmarks.studies.flow_shared import bases, costs, counts, covered, real_network, rhat, split, timed_fit
 from torchprox.models.flows import FlowFactors
 from torchprox.models.flows.simulate import simulate_trips
 
@@ -27,12 +27,13 @@ def run(options):
         if (data := simulate_trips() if name == "simulated trips" else real_network(options, name)) is None:
             continue
         seen, hidden = split(data)
-        posterior, seconds = timed_fit(FlowFactors(), seen, options)
+        posterior, used = timed_fit(FlowFactors(), seen, options)
         rank, band = posterior.modal_count, posterior.fitted(predictive=True)
         baseline = truncated_svd(seen.values, rank)
         freedom = (~np.isnan(seen.values)).sum() - rank * (sum(data.values.shape) - rank)
         reach = 1.645 * np.sqrt(np.nansum((seen.values - baseline) ** 2) / freedom)
-        run = {"floor": f"{posterior.noise_floor:g}", "R-hat": rhat(posterior), "processor time": f"{seconds:.0f} s"}
+        run = {"floor": f"{posterior.noise_floor:g}", "bases": bases(posterior.attrs.get("bases"))}
+        run |= {"R-hat": rhat(posterior), **costs(used)}
         for method, (mean, low, high), factors, more in [
             ("FlowFactors", band, counts(posterior), run),
             ("truncated SVD", (baseline, baseline - reach, baseline + reach), str(rank), {}),

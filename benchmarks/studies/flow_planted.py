@@ -9,11 +9,12 @@ from torchprox.models.flows import FlowFactors, simulate_flows
 def run(options):
     rows = []
     for planted in (2, 3, 5):
-        runs, worst, chances, times, right = [], [], [], [], 0
+        runs, worst, chances, times, right, doubted, peak = [], [], [], [], 0, 0, 0
         for seed in range(1 if options.quick else 4):
             truth = simulate_flows(factors=planted, nodes=36, seed=10 * planted + seed)
-            posterior, seconds = timed_fit(FlowFactors(), truth.data, options)
-            times.append(seconds)
+            posterior, used = timed_fit(FlowFactors(), truth.data, options)
+            times.append(seconds := used["seconds"])
+            peak, doubted = max(peak, used["bytes"]), doubted + bool(posterior.unsampled_bases)
             _, low, high = posterior.fitted()
             runs.append([low.ravel(), high.ravel(), (truth.loadings.T @ truth.factors).ravel()])
             worst.append(posterior.max_rhat)
@@ -29,7 +30,9 @@ def run(options):
                 "coverage, all flows": covered(low, high, flows),
                 "coverage, non-zero flows": covered(low, high, np.where(flows != 0, flows, np.nan)),
                 "R-hat": f"{min(worst):.3f} to {max(worst):.3f}",
-                "processor time": f"{min(times):.0f} to {max(times):.0f} s",
+                "a rival in doubt": f"{doubted} of {len(runs)}",
+                "time": f"{min(times):.0f} to {max(times):.0f} s",
+                "memory": f"{peak / 1e9:.2f} GB",
             }
         )
     return rows

@@ -1,6 +1,9 @@
 """What the studies of flow networks share."""
 
+import contextlib
 import dataclasses
+import threading
+import time
 import warnings
 
 import numpy as np
@@ -32,17 +35,43 @@ def fit(model, data, options, **counts):
         return model.fit(data, seed=0, progress=False, **counts)
 
 
-def processor_seconds():
-    """Used so far by this process and its workers, living or ended."""
-    own = psutil.Process()
-    return sum(sum(each.cpu_times()[:4]) for each in [own, *own.children(recursive=True)])
+@contextlib.contextmanager
+def watched(process=None):
+    """Yields a dict that gets the elapsed "seconds", and the peak "bytes" resident in a process and its workers."""
+    process, found, done = process or psutil.Process(), {"bytes": 0}, threading.Event()
+
+    def watch():
+        while not done.wait(0.25):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                found["bytes"] = max(found["bytes"], sum(each.memory_info().rss for each in family))
+
+    started = time.perf_counter()
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield found
+    finally:
+        done.set()
+        found["seconds"] = time.perf_counter() - started
 
 
 def timed_fit(model, data, options):
-    """A fit at the default settings, and its processor time. The kernels are loaded first."""
+    """A fit at the default settings, and what `watched` found. The kernels are loaded first."""
     fit(model, simulate_flows(factors=2, nodes=9).data, options, chains=1, warmup=1, draws=1)
-    started = processor_seconds()
-    return fit(model, data, options), processor_seconds() - started
+    with watched() as used:
+        posterior = fit(model, data, options)
+    return posterior, used
+
+
+def costs(used):
+    return {"time": f"{used['seconds']:.0f} s", "memory": f"{used['bytes'] / 1e9:.2f} GB"}
+
+
+def bases(found):
+    """How many the survey found, and how many of the others it could not rule out."""
+    if not found:
+        return ""
+    return str(found["found"]) + (f" ({len(found['rivals'])} in doubt)" if found["rivals"] else "")
 
 
 def covered(low, high, values):

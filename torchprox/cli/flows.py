@@ -173,7 +173,7 @@ def _analyse(args: argparse.Namespace, folder: Path) -> int:
     print(f"Factors: {count} (probability {posterior.factor_count[count]:.2f}), at a noise floor of {floor:g}.")
     print(f"They explain {1 - error**2:.1%} of the flows' sum of squares.")
     if "floor_raised" in posterior.attrs["flow_factors"]:
-        print("That floor was chosen from the data. Other factors may fit as well; the intervals do not cover them.")
+        print("That floor was chosen from the data. A lower --noise-floor finds more factors, and takes longer.")
     print(f"Error: {error:.1%} of the data's RMS. Largest R-hat: {posterior.max_rhat:.4g}.")
     print(f"Report: {folder / 'report.html'}")
     if [posterior.chains, posterior.draws] != list(posterior.attrs["requested"]):

@@ -60,6 +60,7 @@ def _summary(posterior: FlowPosterior, data: FlowData) -> dict[str, Any]:
         "rhat": {name: None if math.isnan(value) else value for name, value in posterior.rhat.items()},
         "converged": not posterior.warnings,
         "warnings": posterior.warnings,
+        "bases": posterior.attrs.get("bases"),
         "noise": posterior["noise"].mean().item(),
         "rms": settings.pop("rms"),
         "relative_error": (error := posterior.error(data)),

@@ -12,7 +12,7 @@ from torchprox.models.flows import FlowFactors, forecast, simulate_flows
 from torchprox.models.flows.resolution import Remainder
 from torchprox.models.flows.sampler import FlowSampler
 from torchprox.models.flows.simulate import simulate_trips
-from torchprox.models.flows.start import searched_starts
+from torchprox.models.flows.start import searched
 
 TRIPS = simulate_trips(nodes=16, edges=80)
 
@@ -61,7 +61,7 @@ def test_the_search_unmixes_a_basis():
     flows = np.linalg.lstsq(loadings.T, truth.data.values / rms)[0]
     fit = Remainder(loadings, flows, truth.data.values / rms - loadings.T @ flows, 0.15, 0.0)
     assert np.corrcoef(flows, truth.factors)[:3, 3:].max(0).min() < 0.9
-    starts = searched_starts(rng, FlowFactors()._factor_prior(truth.data), fit, 0.15, 2)
+    starts = [searched(FlowFactors()._factor_prior(truth.data), fit, 0.15, emphasis, rng) for emphasis in (1.0, 0.8)]
     assert not np.array_equal(starts[0][1], starts[1][1])
     for _, found in starts:
         assert np.corrcoef(found, truth.factors)[:3, 3:].max(0).min() > 0.97
@@ -86,7 +86,7 @@ def test_one_fitted_flow_that_the_chains_disagree_on_keeps_a_run_going():
 
 def test_the_wait_is_foretold_and_a_long_one_comes_with_advice(capsys):
     problem = FlowFactors()._problem(TRIPS)
-    start = problem.starts(np.random.default_rng(0), [None])[0]
+    start = problem.table.plain_fit()[:2]
     forecast.forecast(problem, start, Lengths(1, 1, 1), None, show=True)
     assert capsys.readouterr().err == "Sampling should take about 5 seconds.\n"
     with pytest.warns(SamplingWarning, match="hours.*noise floor above.*fewer draws"):

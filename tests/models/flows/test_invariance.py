@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.models.flows.small import prior_draws, small_data
-from torchprox.models.flows import FlowFactors, chain, feasible
+from torchprox.models.flows import FlowFactors, chain, crossing, feasible
 from torchprox.models.flows.kernels import cycles, shears
 
 
@@ -31,12 +31,14 @@ def statistics(chain):
         (sizes < 0.3).sum(),
         np.sqrt(loadings / sizes[:, None]).sum(),
         np.minimum(chain.raw, 0).sum(),
+        np.log1p(loadings[:, 0]).sum(),
         np.log(chain.shared).sum(),
         np.tanh(latent[:, m:]).sum(),
     ]
 
 
-def largest_score(prior, move, replicates, repeats, floor=0.9):
+def largest_score(prior, move, replicates, repeats, floor=0.9, least_moved=0.3):
+    """`move` is the name of a chain's method, or a route to cross."""
     model, data = FlowFactors(noise_floor=0.9, prior=prior), small_data()
     rng, problem, changes = np.random.default_rng(0), model._problem(data), []
     model.noise_floor = problem.floor = floor
@@ -44,11 +46,14 @@ def largest_score(prior, move, replicates, repeats, floor=0.9):
         chain = problem.chain_at(rng, sites)
         chain.observations.values = sites["relative_flows"] * chain.observations.seen
         before = statistics(chain)
-        for _ in range(repeats if len(chain.raw) or move in ("switch", "redraw_noise", "iterate") else 0):
-            getattr(chain, move)()
+        for _ in range(repeats):
+            if isinstance(move, crossing.Route):
+                chain = crossing.cross(chain, move)
+            elif len(chain.raw) or move in ("switch", "redraw_noise", "iterate"):
+                getattr(chain, move)()
         changes.append(np.subtract(statistics(chain), before))
     changes = np.array(changes)
-    assert (np.abs(changes) > 1e-6).any(1).mean() > 0.3, "the move seldom does anything"
+    assert (np.abs(changes) > 1e-6).any(1).mean() > least_moved, "the move seldom does anything"
     return np.abs(changes.mean(0) / (changes.std(0) + 1e-6)).max() * np.sqrt(replicates)
 
 
@@ -96,3 +101,36 @@ def test_the_check_sees_a_rescaling_whose_jacobian_is_off_by_one(monkeypatch):
     right = feasible.FeasibleFactors.scaled
     monkeypatch.setattr(feasible.FeasibleFactors, "scaled", lambda *args: (right(*args)[0], right(*args)[1] + 1))
     assert largest_score("proximal", "rescale", 500, 4) > 4
+
+
+EARLY, MIDDLE, LATE = np.eye(3) + 0.1
+TURN = crossing.Route(np.array([EARLY, MIDDLE]), np.array([MIDDLE, 2 * LATE]), 6, 16.0)
+GROWTH = crossing.Route(np.array([MIDDLE]), np.array([LATE, MIDDLE]), 6, 1.0)
+
+
+@pytest.fixture
+def gentle(monkeypatch):
+    """Any tethers are valid, and with these a short crossing is often accepted."""
+    monkeypatch.setattr(crossing, "_SQUEEZE", 2.0)
+
+
+@pytest.mark.parametrize(("route", "floor"), [(TURN._replace(stiffness=4.0), 0.9), (TURN, 20.0), (GROWTH, 20.0)])
+def test_a_crossing_keeps_the_posterior(route, floor, gentle):
+    assert largest_score("proximal", route, 1500, 1, floor, least_moved=0.02) < 4
+
+
+def test_the_check_sees_a_crossing_that_forgets_the_work(monkeypatch):
+    right = crossing.carried
+    monkeypatch.setattr(crossing, "carried", lambda *args: (right(*args)[0], 0.0))
+    assert largest_score("proximal", TURN, 600, 1, 20.0, least_moved=0.02) > 4
+
+
+def test_the_check_sees_a_crossing_that_miscounts_the_places_for_a_factor(gentle, monkeypatch):
+    right = crossing.carried
+
+    def wrong(chain, route):
+        there, work = right(chain, route)
+        return there, work + np.log(2) * (len(route.end) - len(route.start))
+
+    monkeypatch.setattr(crossing, "carried", wrong)
+    assert largest_score("proximal", GROWTH, 1500, 1, 20.0, least_moved=0.02) > 4

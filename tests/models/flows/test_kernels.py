@@ -79,7 +79,7 @@ def test_the_nuts_potential_and_gradient_are_the_pyro_models():
 def test_after_many_moves_the_flows_are_still_the_prox_of_beta(data, lam, node_weight):
     model = FlowFactors(3, noise_floor=0.5, lam=lam, node_weight=node_weight)
     problem, m = model._problem(data), len(data.edges)
-    chain = problem.chain_at(rng := np.random.default_rng(0), problem.starts(rng, [None])[0])
+    chain = problem.chain_from(rng := np.random.default_rng(0), problem.table.plain_fit()[:2])
     before = chain.factors.latent[0, :m].copy()
     for _ in range(30):
         chain.factors = problem.prior.factors(rng, chain.factors.latent, chain.factors.flows)

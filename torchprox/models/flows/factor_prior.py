@@ -23,10 +23,12 @@ class FactorPrior:
     Attributes:
         costs: The threshold of each edge, and then of each node.
         width: The length of a row of `latent`.
+        is_reversible: Whether `update` is, and not only invariant.
     """
 
     costs: np.ndarray
     width: int
+    is_reversible = False
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.edges = graph, graph.edges.cpu().numpy()

@@ -20,6 +20,8 @@ class FeasibleFactors(FactorPrior):
     `latent` is β followed by the prox's node potentials.
     """
 
+    is_reversible = True
+
     def __init__(self, graph: Graph, lam: float, node_weight: float) -> None:
         super().__init__(graph)
         self.prox, self.lam = FeasibleFlow(graph, torch.tensor(node_weight, dtype=torch.float64)), lam

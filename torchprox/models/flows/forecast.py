@@ -2,8 +2,6 @@
 
 import sys
 import time
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,25 +10,29 @@ from torchprox.inference.running import pool
 from torchprox.inference.running.length import Goal
 from torchprox.inference.samplers.protocol import Lengths, Plan
 from torchprox.models.flows.problem import FlowProblem
-from torchprox.models.flows.sampler import FlowSampler, nominal_seconds
+from torchprox.models.flows.resolution import Pair
+from torchprox.models.flows.sampler import FlowSampler
+from torchprox.models.flows.survey import LEAST_WARMUP, round_seconds
 
 _LONG_SECONDS = 1800
 _TIMED = 3
 
 
-def forecast(problem: FlowProblem, start: Mapping[str, Any], lengths: Lengths, goal: Goal | None, show: bool) -> None:
+def forecast(problem: FlowProblem, start: Pair, lengths: Lengths, goal: Goal | None, show: bool) -> None:
     """Time a few iterations of a spare chain. A long wait is a warning, and a short one is only printed."""
-    chain, paces = problem.chain_at(np.random.default_rng(0), start), []
+    chain, paces = problem.chain_from(np.random.default_rng(0), start), []
     for _ in range(_TIMED):  # the first may compile
         started = time.perf_counter()
         chain.iterate()
         paces.append(time.perf_counter() - started)
     pace = min(paces) * lengths.chains / min(lengths.chains, pool.cores())
-    plan, cost = Plan(*lengths, 0, ()), lengths.chains * nominal_seconds(problem, len(chain.raw))
-    least = pace * plan.iterations
+    plan, cost = Plan(*lengths, 0, ()), lengths.chains * problem.nominal_seconds(len(chain.raw))
+    rounds = 2 * (lengths.warmup >= LEAST_WARMUP)  # of the survey, as a rule
+    trials, crossings = (rounds * each * pace / cost for each in round_seconds(problem, len(chain.raw), lengths.warmup))
+    least = trials + pace * plan.iterations
     while goal and goal.allows_doubling(FlowSampler(), plan, cost):
         plan = Plan(*lengths._replace(thin=2 * plan.thin), 0, ())
-    message, most = f"Sampling should take about {_duration(least)}", pace * plan.iterations
+    message, most = f"Sampling should take about {_duration(least)}", trials + crossings + pace * plan.iterations
     message += f", or up to {_duration(most)} if the chains are slow to agree." if most > least else "."
     if most > _LONG_SECONDS:
         message += (

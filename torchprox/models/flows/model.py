@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchprox.inference.checks import require_count
+from torchprox.inference.notices import notify
 from torchprox.inference.running.checkpoint import resumed, seed_for, stored_settings
 from torchprox.inference.running.length import lengths_and_goal
 from torchprox.models.base import Model
@@ -20,6 +21,7 @@ from torchprox.models.flows.horseshoe import HorseshoeFactors
 from torchprox.models.flows.posterior import FlowPosterior
 from torchprox.models.flows.problem import FlowProblem
 from torchprox.models.flows.sampler import FlowSampler
+from torchprox.models.flows.survey import starts
 from torchprox.operators.graph import Graph
 
 PRIORS = ("proximal", "horseshoe", "group_horseshoe")
@@ -40,8 +42,7 @@ class FlowFactors(Model[FlowProblem, FlowPosterior]):
         noise_floor: The least standard deviation of the noise, as a fraction of the data's RMS. It is the
             resolution at which factors are counted: without it, noiseless data would switch all of them on.
             By default it is 0.05 if the data are a few patterns and noise, and is otherwise chosen from them so
-            that a few clear factors are counted. The posterior then describes one basis for them, the best that a
-            search found, and not the others that fit about as well.
+            that a few clear factors are counted.
         prior: The factors' prior: "proximal", or for comparison "horseshoe" or "group_horseshoe".
         lam: The flow prox's λ. Larger values give sparser factors, more of them, and slower mixing.
         node_weight: The flow prox's price of external flow. Larger values give fewer sources and sinks.
@@ -91,27 +92,29 @@ class FlowFactors(Model[FlowProblem, FlowPosterior]):
         device: torch.device | str = "cpu",
         **options: Any,
     ) -> FlowPosterior:
-        """Search for the best basis, sample from starts around it, and warn if the chains disagree.
+        """Find the bases that hold the posterior's mass, sample from them, and warn if the chains disagree.
 
         Args:
             data: From `read_flows`.
             chains: The number of chains.
             draws: The draws kept from each. Unless this or `thin` is given, the run goes on until the chains agree,
                 or a limit on work is met, and is thinned to 1,000.
-            warmup: The iterations before them.
+            warmup: The iterations before them. The survey of bases is longer in proportion, and under 20 is left out.
             seed: The same seed gives the same draws.
             device: The model's own sampler runs on the CPU. Elsewhere, the default is the batched sampler,
                 which mixes far more slowly on this posterior.
             **options: Those of `tp.fit`, except `keep`. An `init` has "loadings" (k, times) and "factors"
-                (k, edges), whose product is in the data's units.
+                (k, edges), whose product is in the data's units. It joins the survey, and is given up if another
+                basis is likelier.
         """
         require_count("chains", chains, 1)
+        require_count("warmup", warmup, 0)
         if "keep" in options:
             raise ValueError(f"FlowFactors.fit always keeps {_SITES}; use tp.fit for other sites")
-        checkpoint, given = options.get("checkpoint"), options.get("init")
+        checkpoint, given, progress = options.get("checkpoint"), options.get("init"), options.get("progress", True)
         problem, seed = resumed(self._problem(data, device), checkpoint), seed_for(seed, checkpoint)
         given = [given] * chains if given is None or isinstance(given, Mapping) else given
-        init = problem.starts(np.random.default_rng(seed), given)
+        pairs, fit = [each if each is None else problem.checked_init(each) for each in given], problem.table.plain_fit()
         lengths = {"chains": chains, "draws": draws, "warmup": warmup, "thin": options.get("thin")}
         if torch.device(device).type != "cpu":
             options.setdefault("sampler", "batched")
@@ -119,10 +122,15 @@ class FlowFactors(Model[FlowProblem, FlowPosterior]):
             options.setdefault("sampler", FlowSampler())
         if not isinstance(options.get("sampler"), FlowSampler):
             lengths["draws"] = FlowSampler.defaults.draws if draws is None else draws
-        elif init:
+        else:
             run = lengths_and_goal(options["sampler"], lengths, options.get("ess"), stored_settings(checkpoint))
-            forecast(problem, init[0], *run, show=options.get("progress", True))
-        return self._fit(problem, options | lengths | {"seed": seed, "init": init, "keep": _SITES})
+            forecast(problem, (fit.loadings, fit.flows), *run, show=progress)
+        # The survey's moves are those of this model, and say nothing of an altered one.
+        init = starts(problem, np.random.default_rng(seed), fit, pairs, 0 if self._is_altered() else warmup, progress)
+        posterior = self._fit(problem, options | lengths | {"seed": seed, "init": init, "keep": _SITES})
+        if caution := posterior.unsampled_bases:
+            notify(caution)
+        return posterior
 
     def _problem(self, data: FlowData, device: torch.device | str = "cpu") -> FlowProblem:
         if not isinstance(data, FlowData):

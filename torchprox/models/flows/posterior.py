@@ -78,6 +78,19 @@ class FlowPosterior(ModelPosterior):
         """The resolution at which factors were counted, as a fraction of the data's RMS."""
         return self.attrs["flow_factors"]["noise_floor"]
 
+    @property
+    def unsampled_bases(self) -> str | None:
+        """A caution, if the survey found another basis that may hold real mass, and that the chains cannot cross to."""
+        rivals = [each for each in self.attrs.get("bases", {}).get("rivals", []) if not each["sampled"]]
+        if not rivals:
+            return None
+        first = max(rivals, key=lambda each: each["log_odds"] + each["error"])
+        return (
+            f"The flows can also be split into {first['factors']} other factors, which may be about as probable "
+            f"(log odds {first['log_odds']:g} ± {first['error']:g} against these). The intervals and R-hat do not "
+            "cover those. A longer warm-up weighs them more precisely."
+        )
+
     @functools.cached_property
     def rhat(self) -> dict[str, float]:
         """The largest R-hat of the "fitted" flows, the "noise" and the "factor_count".

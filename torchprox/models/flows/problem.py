@@ -1,7 +1,7 @@
 """The data, priors and Pyro statement of `FlowFactors`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,25 @@ import torch
 from torchprox.inference.draws import Draws
 from torchprox.models.base import ModelProblem
 from torchprox.models.flows.align import align
-from torchprox.models.flows.chain import FlowChain
+from torchprox.models.flows.chain import SWEEPS, FlowChain
+from torchprox.models.flows.crossing import Route
 from torchprox.models.flows.data import FlowData
 from torchprox.models.flows.factor_prior import FactorPrior, Factors
 from torchprox.models.flows.loadings import LoadingsPrior
 from torchprox.models.flows.observations import Observations
 from torchprox.models.flows.posterior import misfit
-from torchprox.models.flows.resolution import LEAST_FLOOR, default_floor
-from torchprox.models.flows.start import in_prior_units, plain_fit, searched_starts
+from torchprox.models.flows.resolution import LEAST_FLOOR, Pair, default_floor
+from torchprox.models.flows.start import Table, in_prior_units
 from torchprox.solvers.topology import node_sums
 
 
 class FlowProblem(ModelProblem):
-    """`settings` are the model's arguments by name, and `prior` is that of the factors."""
+    """`settings` are the model's arguments by name, and `prior` is that of the factors.
+
+    Attributes:
+        routes: Between the bases that the chains share, each with the chance that an iteration tries it.
+        surveyed: What the survey of bases found, which the posterior keeps.
+    """
 
     judged = ("noise", "factor_count")
 
@@ -34,10 +40,13 @@ class FlowProblem(ModelProblem):
         self.data, self.flows, self.device = (data, device), data, torch.device(device)
         self.observations, self.prior, self.loadings_prior = Observations(data), prior, LoadingsPrior(len(data.times))
         self.candidates, self.floor = settings["factors"], settings["noise_floor"]
+        values, seen = self.observations.values[:, : prior.m], self.observations.seen[:, : prior.m] > 0
         if self.floor is None:
-            values, seen = self.observations.values[:, : prior.m], self.observations.seen[:, : prior.m]
-            self.floor = default_floor(values, seen > 0, self.candidates)
+            self.floor = default_floor(values, seen, self.candidates)
+        self.table = Table(values, seen, prior, self.candidates, self.floor)
         self.settings = settings | {"noise_floor": self.floor}
+        self.routes: list[tuple[Route, float]] = []
+        self.surveyed: dict[str, Any] | None = None
         if settings["noise_floor"] is None and self.floor > LEAST_FLOOR:
             self.settings["floor_raised"] = True
 
@@ -62,20 +71,13 @@ class FlowProblem(ModelProblem):
         settings = {name: value for name, value in self.settings.items() if name != "floor_raised"}
         return FlowProblem(self.flows, self.data[1], self.prior, settings | {"noise_floor": LEAST_FLOOR})
 
-    def starts(self, rng: np.random.Generator, given: Sequence[Mapping[str, Any] | None]) -> list[dict[str, Any]]:
-        """Values for the latent sites of each chain, from the user's loadings and factors or else from a search."""
-        pairs = [None if each is None else self._checked_init(each) for each in given]
-        if any(pair is None for pair in pairs):
-            fit = plain_fit(self.observations, self.prior.m, self.candidates, self.floor)
-            # At a raised floor the search is too rough to tell which bases are rivals, so the result is for one.
-            rivals = "floor_raised" not in self.settings
-            found = searched_starts(rng, self.prior, fit, self.floor, len(pairs), rivals)
-            pairs = [pair or searched for pair, searched in zip(pairs, found, strict=True)]
-        return [self._sites(rng, *pair) for pair in pairs if pair]
+    def nominal_seconds(self, count: int) -> float:
+        """Of one chain's iteration with this many factors."""
+        return SWEEPS * (3e-4 + count * (6e-7 * self.prior.width + 7e-9 * self.observations.seen.size))
 
-    def _sites(self, rng: np.random.Generator, loadings: np.ndarray, factors: np.ndarray) -> dict[str, Any]:
+    def sites_at(self, rng: np.random.Generator, loadings: np.ndarray, factors: np.ndarray) -> dict[str, Any]:
+        """Values for the latent sites that give these loadings and factors."""
         observations, m = self.observations, self.prior.m
-        loadings, factors = in_prior_units(loadings, factors)
         error = np.square(observations.values[:, :m] - loadings.T @ factors)[observations.seen[:, :m] > 0].mean()
         prior, spare = self.loadings_prior, [(0, self.candidates - len(factors)), (0, 0)]
         base = prior.raw_of(rng, np.pad(prior.to_base(loadings), spare))
@@ -98,7 +100,11 @@ class FlowProblem(ModelProblem):
         )
         return self.chain(rng, self.prior.factors(rng, latent[on]), raw, shared, float(values["relative_noise"]))
 
-    def _checked_init(self, given: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    def chain_from(self, rng: np.random.Generator, pair: Pair) -> FlowChain:
+        """A chain at these loadings and factors, in any scale."""
+        return self.chain_at(rng, self.sites_at(rng, *in_prior_units(*pair)))
+
+    def checked_init(self, given: Mapping[str, Any]) -> Pair:
         if set(given) != {"loadings", "factors"}:
             raise ValueError(f"init must have 'loadings' and 'factors', but has {list(given)}")
         loadings, factors = (np.atleast_2d(np.asarray(given[name], float)) for name in ("loadings", "factors"))
@@ -129,4 +135,6 @@ class FlowProblem(ModelProblem):
         attrs: dict[str, Any] = {"labels": labels, "flow_factors": self.settings | network}
         if "floor_raised" in self.settings:
             attrs["misfit"] = misfit(loadings, factors, data) * data.rms
+        if self.surveyed:
+            attrs["bases"] = self.surveyed
         return draws, attrs

@@ -10,6 +10,8 @@ LEAST_FLOOR, _MOST_FLOOR = 0.05, 0.95
 _ROUNDS, _FIT_ROUNDS = 15, 60
 _CLEAR_GAP = 1.5
 
+Pair = tuple[np.ndarray, np.ndarray]  # (factors, times) loadings and (factors, edges) flows
+
 
 class Remainder(NamedTuple):
     """A least-squares fit by some factors with non-negative loadings, and what it leaves.
@@ -57,15 +59,23 @@ def remainders(values: np.ndarray, seen: np.ndarray) -> Iterator[Remainder]:
         freedom = share * max(times - len(flows), 1) * max(m - len(flows), 1)
         yield Remainder(loadings, flows, residual, math.sqrt(np.square(residual).sum() / freedom), level)
         row = max(row.clip(min=0), (-row).clip(min=0), key=np.linalg.norm)
-        loadings, flows = np.vstack([loadings, row]), np.vstack([flows, row @ residual])
-        for _ in range(_FIT_ROUNDS):  # alternating least squares, with the gaps filled from the last fit
-            filled = np.where(seen, values, loadings.T @ flows)
-            loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
-            flows = np.linalg.solve(loadings @ loadings.T + 1e-9 * np.eye(len(flows)), loadings @ filled)
-            pull, gram = flows @ filled.T, flows @ flows.T
-            for k in [*np.flatnonzero(gram.diagonal())] * 3:
-                loadings[k] = np.maximum(loadings[k] + (pull[k] - gram[k] @ loadings) / gram[k, k], 0)
+        loadings, flows = refitted(
+            values, seen, np.vstack([loadings, row]), loadings.T @ flows + np.outer(row, row @ residual)
+        )
         residual = seen * (values - loadings.T @ flows)
+
+
+def refitted(values: np.ndarray, seen: np.ndarray, loadings: np.ndarray, fitted: np.ndarray) -> Pair:
+    """Alternating least squares from these loadings. Gaps are filled from `fitted`, and then from the last round."""
+    for _ in range(_FIT_ROUNDS):
+        filled = np.where(seen, values, fitted)
+        loadings = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)
+        flows = np.linalg.solve(loadings @ loadings.T + 1e-9 * np.eye(len(loadings)), loadings @ filled)
+        pull, gram = flows @ filled.T, flows @ flows.T
+        for k in [*np.flatnonzero(gram.diagonal())] * 3:
+            loadings[k] = np.maximum(loadings[k] + (pull[k] - gram[k] @ loadings) / gram[k, k], 0)
+        fitted = loadings.T @ flows
+    return loadings, flows
 
 
 def default_floor(values: np.ndarray, seen: np.ndarray, candidates: int) -> float:

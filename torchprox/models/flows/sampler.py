@@ -13,9 +13,9 @@ from torchprox.inference.results.mixing import RHAT_GOAL
 from torchprox.inference.samplers.protocol import Lengths, Plan, Sampler
 from torchprox.inference.seeds import generators
 from torchprox.models.flows.chain import SWEEPS, FlowChain
+from torchprox.models.flows.crossing import cross
 from torchprox.models.flows.posterior import fitted_draws
 from torchprox.models.flows.problem import FlowProblem
-from torchprox.models.flows.warmup import improve
 
 # The worst of tens of thousands of R-hats falls slowly. This is safely under the limit for a warning.
 _RHAT_GOAL = 1.03
@@ -33,7 +33,7 @@ class FlowState(NamedTuple):
 
 
 class FlowSampler(Sampler[FlowState]):
-    """The moves of `FlowChain`. It starts from `FlowProblem.starts`."""
+    """The moves of `FlowChain`, and crossings along the problem's routes. It needs a start for each chain."""
 
     name = "flows"
     state_type = FlowState
@@ -52,11 +52,14 @@ class FlowSampler(Sampler[FlowState]):
         factors = self.problem.prior.factors(rng, state.latent, state.flows)
         chain = self.problem.chain(rng, factors, state.raw, state.shared, float(state.noise))
         chain.iterate()
-        improve(chain, iteration, self.plan.warmup)
+        for route, chance in self.problem.routes:
+            if rng.random() < chance:
+                chain = cross(chain, route)
         return _state_of(chain), None
 
     def cost(self, state: FlowState) -> float:
-        return nominal_seconds(self.problem, len(state.raw))
+        crossing = sum(chance * route.sweeps / SWEEPS for route, chance in self.problem.routes)
+        return (1 + crossing) * self.problem.nominal_seconds(len(state.raw))
 
     def is_good_enough(self, draws: Draws, ess: float | None) -> bool:
         """Judged on what the data identify: the noise, the number of factors and every fitted flow."""
@@ -81,11 +84,6 @@ class FlowSampler(Sampler[FlowState]):
             "values/factor_count": factors.any(1).sum(),
         }
         return {key: torch.from_numpy(np.array([value])) for key, value in draws.items()}
-
-
-def nominal_seconds(problem: FlowProblem, count: int) -> float:
-    """Of one chain's iteration with this many factors."""
-    return SWEEPS * (3e-4 + count * (6e-7 * problem.prior.width + 7e-9 * problem.observations.seen.size))
 
 
 def _state_of(chain: FlowChain) -> FlowState:

@@ -237,8 +237,9 @@ def sweep_cycles(
     cycle = Cycle(np.empty(n + 1, np.int64), np.empty(n + 1), np.empty(n + 1, np.int64))
     journal = Journal(np.empty((factors * (2 * m + n + 1), 2), np.int64), np.empty(factors * (2 * m + n + 1)))
     group, shares, matrix = np.empty(factors, np.int64), np.empty(factors), np.empty((factors + 1, factors))
+    forwards = rng.random() < 0.5  # either order of the factors, so that the sweep is reversible
     for attempt in range(factors * tries):
-        leader, arc = attempt % factors, int(rng.random() * len(ends))
+        leader, arc = (attempt if forwards else -1 - attempt) % factors, int(rng.random() * len(ends))
         tree, tail = parents[leader], ends[arc, 0]
         if tree[ends[arc, 1]] == arc or (tail < n and tree[tail] == arc):
             continue

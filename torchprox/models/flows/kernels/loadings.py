@@ -42,11 +42,12 @@ def sweep_loadings(
 ) -> None:
     """Propose each entry from its dead zone or a truncated normal, and correct for the row's norm."""
     factors, times = raw.shape
-    for factor in range(factors):
+    forwards = rng.random() < 0.5  # either order, so that the sweep is reversible
+    for factor in range(factors) if forwards else range(factors - 1, -1, -1):
         squares, count = 0.0, 0
         for x in raw[factor]:
             squares, count = squares + max(x, 0.0) ** 2, count + (x > 0)
-        for time in range(times):
+        for time in range(times) if forwards else range(times - 1, -1, -1):
             old = max(raw[factor, time], 0.0)
             rest, others = squares - old * old, count - (old > 0)
             if others == 0 or rest <= 1e-10 * squares:

@@ -191,12 +191,17 @@ def sweep_shears(
     raw: np.ndarray,
     lam: float,
     scale: float,
+    anchors: np.ndarray,
+    stiffness: np.ndarray,
     residual: np.ndarray,
     seen: np.ndarray,
     noise: float,
     tries: int,
 ) -> None:
-    """Try the move on random pairs, in place. `precisions` is as `FactorPrior.precisions` returns it."""
+    """Try the move on random pairs, in place.
+
+    `precisions` is as `FactorPrior.precisions` returns it, and `anchors` and `stiffness` are a `Tether`.
+    """
     (factors, n), (times, columns) = parents.shape, seen.shape
     m, orders = flows.shape[1] - n, np.empty((factors, n), np.int64)
     for k in range(factors):
@@ -207,16 +212,20 @@ def sweep_shears(
         t = int(rng.random() * factors)
         g = (t + 1 + int(rng.random() * (factors - 1))) % factors
         taker, giver = Support(flows[t], parents[t], orders[t]), Support(flows[g], parents[g], orders[g])
+        held = 0.0
         for time in range(times):
             rows[0, time] = max(raw[t, time], 0.0)
+            held += stiffness[g] * rows[0, time] ** 2
         _project(arcs, taker, flows[g], taken[0])
-        forth = _firmness(m, rows[0], raw[g], flows[g], taken[0], latent[t], precisions[t], noise)
+        forth = held + _firmness(m, rows[0], raw[g], flows[g], taken[0], latent[t], precisions[t], noise)
         reach = 10 ** rng.random()
         amount = reach * rng.standard_normal() / math.sqrt(forth)
         _shift_loadings(raw[g], amount, new_raw, rows, pairs)
         log_ratio = log_prior(new_raw, lam, scale) - log_prior(raw[g], lam, scale)
         if log_ratio == -math.inf:
             continue
+        for time in range(times):
+            log_ratio -= stiffness[g] * rows[2, time] * (rows[1, time] - anchors[g, time])
         pulls, sums = rows @ residual, pairs @ seen
         _shift_flows(arcs, taker, giver, amount, pulls, sums, noise, taken, new)
         log_ratio += _gain(taker, giver, new, pulls, sums, changes) / noise**2
@@ -224,7 +233,7 @@ def sweep_shears(
             log_ratio += _follow(
                 arcs.ends, costs, precisions[factor], flows[factor], new[k], latent[factor], new_latent[k]
             )
-        back = _firmness(m, rows[0], new_raw, new[1], taken[1], new_latent[0], precisions[t], noise)
+        back = held + _firmness(m, rows[0], new_raw, new[1], taken[1], new_latent[0], precisions[t], noise)
         log_ratio += 0.5 * (math.log(back / forth) - (back - forth) * (amount / reach) ** 2)
         if -rng.standard_exponential() < log_ratio:
             for k, factor in enumerate((t, g)):
