@@ -13,6 +13,7 @@ from torchprox.inference.samplers.protocol import Plan, Sampler
 from torchprox.inference.seeds import generators
 from torchprox.models.base import P, completed
 from torchprox.solvers.native.threads import over_rows
+from torchprox.solvers.tape.threads import serial_blas
 
 S = TypeVar("S", bound=Any)
 _ALWAYS_WORTH_A_THREAD = 10**6
@@ -92,7 +93,8 @@ class Gibbs(Sampler[S], Generic[P, S]):
                 if kept.any():
                     draws[k] = self.sites(rngs[k], states)
 
-        over_rows(run_chains, len(rngs), _ALWAYS_WORTH_A_THREAD)
+        with serial_blas():
+            over_rows(run_chains, len(rngs), _ALWAYS_WORTH_A_THREAD)
         if absent := [name for name in self.plan.keep or () if draws[0] and f"values/{name}" not in draws[0]]:
             raise ValueError(f"keep names {absent[0]!r}, which this model's Gibbs sampler integrates out")
         return state, {key: torch.from_numpy(np.stack([each[key] for each in draws])) for key in draws[0]}
