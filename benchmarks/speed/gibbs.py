@@ -1,4 +1,4 @@
-"""SparseRegression: its Gibbs samplers against NumPyro and the general sampler, and whole default calls."""
+"""SparseRegression: its Gibbs samplers against NumPyro, and whole default calls."""
 
 import os
 import time
@@ -12,7 +12,6 @@ from benchmarks.speed.peers import numpyro_run
 from benchmarks.speed.problems import regression
 from benchmarks.studies.replicates import timed
 from torchprox.inference.results.diagnostics import rhat
-from torchprox.inference.results.mixing import measure as measure_mixing
 
 
 def timed_fit(model, problem, **options):
@@ -54,28 +53,11 @@ def simulated(n, p, effects, family, correlation=0.0):
     return X, rng.logistic(size=n) < linear if family == "logistic" else linear + rng.normal(size=n)
 
 
-def against_native(options, family, n, p):
-    """The least ESS of all that a run is judged on, for each CPU second of the whole call."""
-    X, y = simulated(n, p, [2, -2, 1, 0.5, 0.3], family, 0.5)
-    model, rates = tp.models.SparseRegression(family=family), {}
-
-    def fit(sampler, warmup, draws):
-        return model.fit(X, y, sampler=sampler, warmup=warmup, draws=draws, thin=1, seed=0, progress=False)
-
-    for sampler in ("gibbs", "native"):
-        timed(fit, sampler, 2, 2)  # to compile
-        post, seconds = timed(fit, sampler, *((20, 20) if options.quick else (500, 1000)))
-        rates[sampler] = measure_mixing(post.tensors, post.attrs["judged"], None)["ess"][0] / seconds
-    task = f"Gibbs, {family} {n:,} × {p:,}, correlation 0.5"
-    return compare(task, rates["gibbs"], "our native sampler", rates["native"], "ESS/s", "2×", "CPU seconds")
-
-
 def whole_call(options, task, model, data, target):
-    started, settings = time.perf_counter(), {"warmup": 20, "draws": 20} if options.quick else {}
+    settings = {"warmup": 20, "draws": 20} if options.quick else {}
     post, seconds = timed(lambda: model.fit(*data, seed=0, progress=False, **settings))
     verdict = "with a warning" if post.warnings else "converged"
-    note = f"every default; {post.attrs['sampler']}, {verdict}, {seconds:.1f} CPU s"
-    return measure(task, time.perf_counter() - started, "s", target, note)
+    return measure(task, seconds, "CPU s", target, f"every default; {post.attrs['sampler']}, {verdict}")
 
 
 def whole_calls(options):
@@ -86,10 +68,11 @@ def whole_calls(options):
     return [
         whole_call(options, "regression 200 × 50, ten groups", model(groups=np.arange(50) // 5), blocks, "seconds"),
         whole_call(options, "regression 200 × 50, fused", model(fused), blocks, "seconds"),
-        whole_call(options, f"logistic regression {len(tall[0]):,} × 50", model(family="logistic"), tall, "30 s"),
+        whole_call(
+            options, f"logistic regression {len(tall[0]):,} × 50", model(family="logistic"), tall, "30 s on two cores"
+        ),
     ]
 
 
 def run(options):
-    rows = [against_native(options, family, 100, 1000) for family in ("gaussian", "logistic")]
-    return [against_numpyro(options), large(options), *rows, *whole_calls(options)]
+    return [against_numpyro(options), large(options), *whole_calls(options)]
