@@ -8,6 +8,7 @@ import threading
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import torchprox as tp
 from torchprox.solvers.native import threads
@@ -103,3 +104,11 @@ def test_a_large_input_does_not_wake_numpys_blas(monkeypatch):
     beta = torch.ones(20, 1_000, requires_grad=True)
     for lam in (0.25, torch.full((20,), 0.25)):
         assert (tp.L1()(beta, lam) == 0.75).all()
+
+
+@pytest.mark.parametrize("side", [25, 26, 32])
+def test_small_decompositions_start_no_threads_of_openblas(either_kind, capfd, side):
+    with threadpool_limits(2, "blas"):
+        for lam in (1.0, 1e-3):
+            tp.NuclearNorm()(torch.randn(16, 64, side), lam)
+    assert capfd.readouterr().err == ""

@@ -5,6 +5,7 @@ The derivative of the whole map needs only divided differences of f(s) = max(s â
 lie in [0, 1].
 """
 
+import contextlib
 import math
 from typing import Any
 
@@ -16,10 +17,11 @@ from torchprox.solvers.linalg.small_svd import suits_jacobi, tall_svd
 from torchprox.solvers.native.custom_op import Derivative, is_eager
 from torchprox.solvers.native.first_order import first_order_only
 from torchprox.solvers.native.threads import over_rows
+from torchprox.solvers.tape.threads import serial_blas
 from torchprox.solvers.threshold import kept, nonzero
 
-# A matrix's two sides, up to which NumPy's BLAS starts no threads that would compete with torch's.
-_MOST_FOR_NUMPY = (32, 64)
+_MOST_FOR_NUMPY = (32, 64)  # a matrix's shorter and longer side
+_MOST_SERIAL_EIGH = 25  # beyond this OpenBLAS would start threads, which compete with torch's
 _MOST_ERROR_GROWTH = 100
 
 
@@ -107,7 +109,8 @@ def threshold_without_gradient(x: Tensor, lam: float) -> Tensor | None:
     theta = np.empty(given.shape, given.dtype)
     both = [each.reshape(-1, rows, columns) for each in (given, theta)]
     tall = both if rows >= columns else [each.swapaxes(1, 2) for each in both]
-    served = over_rows(_threshold_tall, len(both[0]), 5 * rows * columns, *tall, lam)
+    with serial_blas() if min(rows, columns) > _MOST_SERIAL_EIGH else contextlib.nullcontext():
+        served = over_rows(_threshold_tall, len(both[0]), 5 * rows * columns, *tall, lam)
     return torch.from_numpy(theta) if all(served) else None
 
 

@@ -32,7 +32,8 @@ _POINTER = ctypes.sizeof(ctypes.py_object)
 def over_rows(function: Callable[..., Any], rows: int, work_per_row: float, *args: Any) -> list[Any]:
     """Call `function(first, stop, *args)` on slices of `range(rows)`, on as many threads as torch uses.
 
-    Returns what the calls returned, in order.
+    Returns what the calls returned, in order. A function that calls NumPy's or SciPy's BLAS needs `serial_blas`
+    around this: OpenBLAS prints a warning whenever it starts threads from one of OpenMP's.
     """
     shares = int(rows * work_per_row / _WORK_PER_THREAD)
     if shares <= 1 or (threads := min(torch.get_num_threads(), rows, shares)) <= 1:
