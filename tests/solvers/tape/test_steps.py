@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from torchprox.solvers.exact.chain_tv_kernel import denoise_rows
+from torchprox.solvers.native.blas import serial_blas
 from torchprox.solvers.tape import chain, entrywise, jacobi, products, triangular
 from torchprox.solvers.tape.machine import Callback
-from torchprox.solvers.tape.threads import serial_blas
 
 RNG = np.random.default_rng(0)
 PLAIN = [1, *np.array([1.0, 0.0]).view(np.int64)]  # an array, times one, plus zero

@@ -12,8 +12,8 @@ from torchprox.inference.draws import Draws, of_kind
 from torchprox.inference.samplers.protocol import Plan, Sampler
 from torchprox.inference.seeds import generators
 from torchprox.models.base import P, completed
+from torchprox.solvers.native.blas import serial_blas
 from torchprox.solvers.native.threads import over_rows
-from torchprox.solvers.tape.threads import serial_blas
 
 S = TypeVar("S", bound=Any)
 _ALWAYS_WORTH_A_THREAD = 10**6

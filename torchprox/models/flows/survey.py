@@ -22,7 +22,7 @@ from torchprox.models.flows.resolution import Pair, Remainder
 from torchprox.models.flows.start import Start, first_starts, folded, in_prior_units, nearby_starts, searches
 from torchprox.models.flows.tasks import Tick, on_threads
 from torchprox.models.flows.weighing import NEGLIGIBLE, SMALL_LOSS, Basis, Weighing, next_route, settled, weighing
-from torchprox.solvers.tape.threads import serial_blas
+from torchprox.solvers.native.blas import serial_blas
 
 LEAST_WARMUP = 20
 _MOST_ROUNDS = 4

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchprox.solvers.direct.addresses import Batch, rows_of
-from torchprox.solvers.exact.isotonic_kernel import pool
+from torchprox.solvers.direct.pool_kernel import pool
 from torchprox.solvers.native.jit import hidden_kernel, kernel, summing_kernel
 from torchprox.solvers.native.pointers import bits_of, from_bits
 

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchprox.solvers.linalg.small_svd import suits_jacobi, tall_svd
+from torchprox.solvers.native.blas import serial_blas
 from torchprox.solvers.native.custom_op import Derivative, is_eager
 from torchprox.solvers.native.first_order import first_order_only
 from torchprox.solvers.native.threads import over_rows
-from torchprox.solvers.tape.threads import serial_blas
 from torchprox.solvers.threshold import kept, nonzero
 
 _MOST_FOR_NUMPY = (32, 64)  # a matrix's shorter and longer side

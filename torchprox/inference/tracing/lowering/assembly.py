@@ -10,10 +10,10 @@ import numpy as np
 from torchprox.inference.tracing.lowering.call_out import CallOut, raising
 from torchprox.inference.tracing.lowering.tape import Node, Tape, Value
 from torchprox.solvers.events import report_failure
+from torchprox.solvers.native.blas import serial_blas
 from torchprox.solvers.native.threads import over_rows
 from torchprox.solvers.tape import arrays, dense, products, triangular
 from torchprox.solvers.tape.machine import FAILURES, HEADER, RESERVED, ZERO, run_rows
-from torchprox.solvers.tape.threads import serial_blas
 
 _LINE = 8  # doubles in a cache line, on which every longer array starts
 
