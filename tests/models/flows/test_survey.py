@@ -45,7 +45,7 @@ def test_weighing_and_crossing_give_the_odds_that_the_switch_move_does():
         (ONE, (90, 10), (True, True), 0, 1),
         (ONE, (10, 90), (True, True), 0, 0),
         (ONE, (60, 40), (True, True), 0, None),
-        (ONE, (10, 90), (None, True), 0, None),  # the small work may be from falling short
+        (ONE, (10, 90), (False, True), 0, None),  # the small work may be from falling short
         (TWO, (10, 900), (True, True), 20, None),  # between counts, a hard way back proves nothing
         (TWO, (30, 900), (True, True), 1, 1),
         (TWO, (-10, 900), (True, True), 1, 0),
@@ -86,3 +86,15 @@ def test_chains_given_two_bases_of_the_us_grid_agree_on_the_one_of_day_and_night
     posterior = FlowFactors().fit(data, init=init, seed=0, progress=False)
     assert posterior.max_rhat < 1.05 and posterior.attrs["bases"]["found"] >= 3
     assert all(each.loadings.mean.min() < 0.2 for each in posterior.factor_summaries())
+
+
+def test_flows_stay_conserved_from_a_start_with_empty_edges_and_balanced_nodes():
+    truth = simulate_flows(factors=2, nodes=36, seed=23)
+    problem, m = FlowFactors()._problem(truth.data), len(truth.data.edges)
+    for seed in range(20):
+        chain = problem.chain_from(np.random.default_rng(seed), (truth.loadings / truth.data.rms, truth.factors))
+        for _ in range(5):
+            chain.shear()
+            chain.mix()
+        for flows in chain.factors.flows:
+            np.testing.assert_allclose(problem.prior.external(flows[:m]), flows[m:], atol=1e-9)

@@ -7,6 +7,7 @@ prior when one is proposed for switching on.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,8 @@ class FlowChain:
     def copied(self, order: np.ndarray | None = None, rng: np.random.Generator | None = None) -> "FlowChain":
         """With arrays of its own, and perhaps the factors in another order or another generator."""
         order = np.arange(len(self.raw)) if order is None else order
-        state = {"factors": Factors(*(array[order] for array in self.factors)), "raw": self.raw[order]}
-        return dataclasses.replace(self, **state, shared=self.shared.copy(), rng=rng or self.rng)
+        factors, raw = Factors(*(array[order] for array in self.factors)), self.raw[order]
+        return dataclasses.replace(self, factors=factors, raw=raw, shared=self.shared.copy(), rng=rng or self.rng)
 
     def insert(self, place: int, factor: Factors, raw: np.ndarray) -> None:
         self.factors = Factors(*(np.insert(old, place, new, 0) for old, new in zip(self.factors, factor, strict=True)))
@@ -99,7 +100,8 @@ class FlowChain:
     def sweep(self, tether: Tether) -> None:
         """The main moves under a tether, in either order, so that the whole is reversible if each is."""
         tethered = (functools.partial(move, tether) for move in (self.redraw_loadings, self.rescale, self.shear))
-        for move in [self.redraw_factors, *tethered, self.redraw_noise][:: 1 if self.rng.random() < 0.5 else -1]:
+        moves: list[Callable[[], None]] = [self.redraw_factors, *tethered, self.redraw_noise]
+        for move in moves[:: 1 if self.rng.random() < 0.5 else -1]:
             move()
 
     def redraw_factors(self) -> None:

@@ -42,8 +42,8 @@ class FactorPrior:
         """Sample `count` factors inside a Pyro model, at the site "factors"."""
         raise NotImplementedError
 
-    def sites_at(self, flows: np.ndarray) -> dict[str, np.ndarray]:
-        """Values of the latent sites that give these (factors, edges) flows."""
+    def sites_at(self, rng: np.random.Generator, flows: np.ndarray) -> dict[str, np.ndarray]:
+        """Values of the latent sites that give these (factors, edges) flows, or very nearly."""
         raise NotImplementedError
 
     def from_sites(self, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -31,8 +31,10 @@ class FeasibleFactors(FactorPrior):
         base = dist.Cauchy(like.new_zeros(()), 1.0).expand([count, self.m]).to_event(2)
         return ProximalPrior(self.prox, base, self.lam).to(like.device)("factors")
 
-    def sites_at(self, flows: np.ndarray) -> dict[str, np.ndarray]:
-        return {"factors_beta": self.prox.preimage(torch.from_numpy(flows), self.lam).numpy()}
+    def sites_at(self, rng: np.random.Generator, flows: np.ndarray) -> dict[str, np.ndarray]:
+        # A preimage of sparse flows has ties, which the prior never gives, and from which shears break conservation.
+        beta = self.prox.preimage(torch.from_numpy(flows), self.lam).numpy()
+        return {"factors_beta": beta + 1e-4 * self.lam * rng.standard_normal(beta.shape)}
 
     def from_sites(self, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         return np.pad(values["factors_beta"], [(0, 0), (0, self.n)]), np.zeros(0)

@@ -34,7 +34,7 @@ class HorseshoeFactors(FactorPrior):
         first, second = (tau[..., torch.as_tensor(ends, device=like.device)] for ends in (self.first, self.second))
         return pyro.sample("factors", dist.Normal(0.0, (first * second * variance[..., None, None]).sqrt()).to_event(2))
 
-    def sites_at(self, flows: np.ndarray) -> dict[str, np.ndarray]:
+    def sites_at(self, rng: np.random.Generator, flows: np.ndarray) -> dict[str, np.ndarray]:
         return {"factors": flows, "factors_tau": np.ones((len(flows), self.scales)), "factors_variance": np.ones(())}
 
     def from_sites(self, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -82,7 +82,7 @@ class FlowProblem(ModelProblem):
         prior, spare = self.loadings_prior, [(0, self.candidates - len(factors)), (0, 0)]
         base = prior.raw_of(rng, np.pad(prior.to_base(loadings), spare))
         noise = np.array(max(math.sqrt(error), 1.01 * self.floor))
-        sites = self.prior.sites_at(np.pad(factors, spare))
+        sites = self.prior.sites_at(rng, np.pad(factors, spare))
         return sites | {"loadings_beta": base, "relative_noise": noise}
 
     def chain(

@@ -132,9 +132,7 @@ class Survey:
         trials = self._on_threads([functools.partial(self._trial, *each) for each in zip(starts, rngs, strict=True)])
         self.trials += len(trials)
         for trial in trials:
-            if known := next((each for each in [*self.live, *self.beaten] if each.coincides(trial)), None):
-                known.chains += trial.chains
-            else:
+            if not any(each.absorbs(trial) for each in [*self.live, *self.beaten]):
                 self.live.append(trial)
         self._weigh()
         return [trial.chains[0] for trial in trials]
@@ -175,8 +173,7 @@ class Survey:
             basis.draws = draws
         before = len(self.live)
         for basis in self.live[::-1]:
-            if same := next((each for each in self.live if each is not basis and each.coincides(basis)), None):
-                same.chains += basis.chains
+            if any(each is not basis and each.absorbs(basis) for each in self.live):
                 self.live.remove(basis)
         return len(self.live) < before
 
@@ -193,7 +190,6 @@ class Survey:
             if (end := found.loser) is not None and link[end] in self.live:
                 self.live.remove(link[end])
                 self.beaten.append(link[end])
-                link[1 - end].chains += filter(None, [found.arrivals[end]])
 
     def _links(self) -> list[Link]:
         """The shortest tree that joins the live bases."""

@@ -39,12 +39,16 @@ class Basis:
     def distance(self, other: "Basis") -> float:
         return paired(self.loadings, other.loadings)[2]
 
-    def coincides(self, other: "Basis") -> bool:
-        """Whether they are near, or their draws overlap along the line between them, which other draws find."""
+    def absorbs(self, other: "Basis") -> bool:
+        """Whether the other is this one, or too near to be worth weighing. In the first case, its chains join."""
         if self.draws.shape[1] != other.draws.shape[1]:
             return False
-        if self.distance(other) < _NEAR:
-            return True
+        if overlaps := self._overlaps(other):
+            self.chains += other.chains
+        return overlaps or self.distance(other) < _NEAR
+
+    def _overlaps(self, other: "Basis") -> bool:
+        """Judged along the line between them, by draws that had no part in finding that line."""
         ours, theirs = directions(self.draws), directions(other.draws)[:, paired(self.loadings, other.loadings)[1]]
         (a, later_a), (b, later_b) = np.array_split(ours, 2), np.array_split(theirs, 2)
         x, y = (np.tensordot(each, a.mean(0) - b.mean(0)) for each in (later_a, later_b))
@@ -70,14 +74,14 @@ class Weighing(NamedTuple):
 
     Attributes:
         works: Of the outward crossing, and of the one back.
-        arrivals: Where each ended, or None if it fell short, and so did too little work.
+        arrivals: Whether each got there. One that falls short does too little work.
         loss: The mean of the works, but not so far under the last weighing's as only luck would bring it.
         saved: What the outward crossing gained by being twice as slow as the last, and so about what it still loses.
     """
 
     route: Route
     works: tuple[float, float]
-    arrivals: tuple[FlowChain | None, FlowChain | None]
+    arrivals: tuple[bool, bool]
     loss: float
     saved: float
 
@@ -123,6 +127,6 @@ def next_route(first: Basis, second: Basis, last: Weighing | None, sweeps: int) 
 def weighing(route: Route, ends: Sequence[tuple[FlowChain, float]], last: Weighing | None) -> Weighing:
     """From what `carried` returned each way, and the `last` weighing, which was twice as fast."""
     (there, out), (home, back) = ((chain, min(work, 1e9)) for chain, work in ends)
-    arrivals = there if has_arrived(there, route) else None, home if has_arrived(home, route.reversed()) else None
+    arrivals = has_arrived(there, route), has_arrived(home, route.reversed())
     loss = max((out + back) / 2, last.loss / 3 if last else 0.0, _LEAST_LOSS)
     return Weighing(route, (out, back), arrivals, loss, max(last.works[0] - out, 0.0) if last else route.stiffness)
