@@ -123,20 +123,20 @@ class Curvature:
         pulls = abs(self._machine("pulls", points[0])[1 : 1 + len(entries)]) * units[entries]
         chosen = np.lexsort((-pulls, -state.times_on.repeat(self._sizes)))[:count]
         batches = np.array_split(chosen, -(-count * len(units) // _NUMBERS_A_BATCH))
-        points, steps, diagonals, likeliest = self._few(points, count, least=1), 0.01 * units[entries], [], None
+        points, steps, diagonals, likeliest = self._few(points, count, least=1), 0.01 * units[entries], [], np.eye(0)
         for batch in filter(len, batches):
             block = np.mean([self._of_likelihood(z, batch, steps, state.shear) for z in points], 0)
             diagonals.append(abs(block.diagonal().copy()))
-            likeliest = block if likeliest is None else likeliest
+            likeliest = likeliest if len(likeliest) else block
         found = np.concatenate(diagonals)
         found = np.where(found < np.inf, found, 4 * state.precision[chosen])
         base = self._of_base(points[0], units)
         likelihood = np.median(found / base[chosen]) * base
         likelihood[chosen] = found
         precision = likelihood + base
-        references = points if self._needs_partners(likeliest, chosen, precision) else points[:0]
-        more = {"tails": self._tails(points[0]), "references": references.copy()}
-        return state._replace(precision=precision, base_precision=base, **more)
+        references = (points if self._needs_partners(likeliest, chosen, precision) else points[:0]).copy()
+        tails = self._tails(points[0])
+        return state._replace(precision=precision, base_precision=base, tails=tails, references=references)
 
     def _needs_partners(self, hessian: np.ndarray, chosen: np.ndarray, precision: np.ndarray) -> bool:
         """Whether an entry that is often on is much like another. The Hessian is that of the first of those chosen."""

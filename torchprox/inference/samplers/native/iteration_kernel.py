@@ -114,7 +114,7 @@ def advance(
     changed in place, and its numbers, from `step_size` to `window_size`, are returned.
     """
     z, step, (count, mean, average, centre), cost, reach, size = state[:6]
-    tuning = Tuning(*state[_FIRST_OF_TUNING:])
+    tuning = Tuning(*state[_FIRST_OF_TUNING:])  # type: ignore[arg-type]
     room, effort = new_room(len(z), structure, len(state.references) > 0), settings.effort
     chain = Chain(z, w, code, entries, structure, tuning, room)
     space, limits = new_subspace(len(z), len(state.coupled), settings.max_tree_depth), chain.room.limits[0]

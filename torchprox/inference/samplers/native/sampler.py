@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torchprox.inference.density.descent import descend
 from torchprox.inference.density.target import Target
 from torchprox.inference.draws import Draws
 from torchprox.inference.samplers import adaptation
@@ -15,6 +14,7 @@ from torchprox.inference.samplers.moves.chain_kernel import Entries
 from torchprox.inference.samplers.moves.structure import Moves, site_results
 from torchprox.inference.samplers.native.curvature import Curvature
 from torchprox.inference.samplers.native.iteration_kernel import STATISTICS, Effort, Settings, advance
+from torchprox.inference.samplers.native.start import descended, first_step, loosened
 from torchprox.inference.samplers.native.state import State
 from torchprox.inference.samplers.protocol import Plan, Sampler
 from torchprox.inference.seeds import generators
@@ -25,6 +25,7 @@ from torchprox.solvers.events import report_failure
 from torchprox.solvers.tape.machine import FAILURES
 
 _FIRST_WINDOW, _RECENT_POINTS = 15, 32
+_SHORTEST_TO_SETTLE = 200  # iterations of warm-up, after a start with too many pieces
 # A block takes about this long, or long enough that checking it against the model costs little.
 _BLOCK_SECONDS, _SECONDS_AN_OPERATION = 0.2, 3e-4
 _FEWEST_BLOCKS, _SHORTEST_BLOCK = 4, 20
@@ -68,6 +69,8 @@ class Native(Sampler[State]):
         length = _LENGTH_ON_FACES if any(prox.is_polyhedral for prox in others.values()) else 0.0
         flips = min(max(len(self.structure.part_kinds) // 4, 4), 16)
         self.effort = Effort(flips=flips, swaps=3, refreshes=1, shifts=1 if length else 2, length=length)
+        has_faces = len(self.structure.face_entries) > 0
+        self._loosens = has_faces and plan.warmup >= _SHORTEST_TO_SETTLE and not any(plan.init)
         self._regions = regions = moves.regions if moves.regions and moves.regions.are_apart(self.form) else None
         if regions:
             self.effort = self.effort._replace(node_moves=regions.moves, length=regions.length)
@@ -76,7 +79,7 @@ class Native(Sampler[State]):
         z, spread, structure = self._starting_point(chains.start), self.target.spread.double().numpy(), self.structure
         # A steep coordinate starts with a scale below its prior's, so that it does not set the step for all.
         scale = spread / np.sqrt(1 + np.abs(self.form.machine("gradient", z)[1:] * spread))
-        step, kinds = self._first_step(z, scale), structure.part_kinds.max(initial=-1) + 1
+        step, kinds = first_step(self.form.machine, z, scale), structure.part_kinds.max(initial=-1) + 1
         state = State(
             z=z,
             step_size=step,
@@ -101,28 +104,17 @@ class Native(Sampler[State]):
             offsets=np.zeros(kinds),
             strides=np.full((len(structure.shift_ends) - 1, 2), 0.1),
         )
-        state = self._regions.started(state, self.target) if self._regions else state
+        if regions := self._regions:
+            state = state._replace(grids=regions.first_grids(self.target), batch=np.full(1, float(len(regions.nodes))))
         return self._curvature.with_precision(state, z[None], thorough=False)
 
     def _starting_point(self, chain: int) -> np.ndarray:
-        def evaluate(z: torch.Tensor, leak: float) -> tuple[torch.Tensor, torch.Tensor]:
-            found = torch.from_numpy(self.form.machine("leak", z.numpy()))
-            return found[0], torch.add(*found[1:].chunk(2), alpha=leak)
-
-        init = self.plan.init[chain]
-        z, units = self.target.start(init).double(), (self.target.spread * self.target.open_betas(init)).double()
-        return (descend(evaluate, z, units, min(self.plan.warmup, 150)) if units.any() else z).numpy().copy()
-
-    @np.errstate(all="ignore")
-    def _first_step(self, z: np.ndarray, scale: np.ndarray) -> float:
-        """The largest power of four at which the gradient's pull on one leapfrog step changes by less than one."""
-        here, direction = self.form.machine("gradient", z)[1:], generators(1)[0].standard_normal(len(z))
-        steps = 4.0 ** -np.arange(30)
-        for step in steps:
-            there = self.form.machine("gradient", z + step * scale * direction)
-            if np.isfinite(there[0]) and step * np.abs((there[1:] - here) * scale).max() < 1:
-                break
-        return float(step)
+        target, init, machine = self.target, self.plan.init[chain], self.form.machine
+        z = target.start(init).double().numpy()
+        if self._loosens:
+            z = loosened(machine, self.structure, z)
+        units = (target.spread * target.open_betas(init)).double()
+        return descended(machine, z, units, min(self.plan.warmup, 150)).copy()
 
     def cost(self, state: State) -> float:
         return 1e-9 * state.cost
@@ -165,13 +157,20 @@ class Native(Sampler[State]):
         before, after = (max(each - settings.warmup, 0) // settings.thin for each in (block.start, block.stop))
         rows = np.empty((after - before, len(state.z))), np.empty((after - before, len(STATISTICS)))
         state = State._make(each.copy() if isinstance(each, np.ndarray) else each for each in state)
-        gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
-        moves = settings.effort.node_moves
-        sweep = self._regions.sweep(self.form.machine, state, moves, gain, rng) if self._regions and moves else None
+        moving = state
+        if self._loosens and block.start <= self._window_ends[1] < settings.warmup:  # λ waits for the rest to settle
+            moving = state._replace(scale=state.scale.copy())
+            moving.scale[self.structure.shifted] = 0
+            settings = settings._replace(effort=settings.effort._replace(shifts=0))
+        sweep, moves = None, settings.effort.node_moves
+        if self._regions and moves:
+            gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
+            more = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
+            sweep = self._regions.sweep(self.form.machine, state.z, state.grids, **more)
         with self.form.machine.workspace() as w:
             further = np.array(sweep.instruction if sweep else [], np.int64)
             model = w, self.form.machine.code, self.entries, self.structure, further
-            numbers, failures = advance(rng, state, *model, settings, block.start, block.stop, *rows), int(w[FAILURES])
+            numbers, failures = advance(rng, moving, *model, settings, block.start, block.stop, *rows), int(w[FAILURES])
         if sweep:
             state.batch[0] = sweep.batch
         state = State(state.z, *numbers, *state[1 + len(numbers) :])
@@ -187,7 +186,7 @@ class Native(Sampler[State]):
         points = state.recent[1 : state.window_size + 1]  # the first row is filled last
         scale = adaptation.window_scale(torch.from_numpy(state.window), torch.from_numpy(state.scale)).numpy()
         if self._regions:
-            state = self._regions.with_grids(self.form.machine, state, points)
+            state = state._replace(grids=self._regions.fitted_grids(self.form.machine, state.grids, points))
         state = curvature.with_shear(state._replace(scale=scale), points)
         state = curvature.with_precision(state, points[:8], thorough=iteration == self._window_ends[-1])
         if self._has_kinks:

@@ -43,9 +43,9 @@ def _density(miss: float, scale: float) -> float:
 
 
 @called_kernel
-def _grow(field: Record, bond: float, most: int) -> bool:
+def _grow(field: Record, seed: int, bond: float, most: int) -> bool:
     """Choose the members, and list their border. False if they would be too many. A neighbour's mark is negative."""
-    seed, done, field.move = int(uniform(field) * field.num_nodes), 0, field.move + 1
+    done, field.move = 0, field.move + 1
     slot(field, 0).touched, node(field, seed).mark, region, count = seed, field.move, node(field, seed).region, 1
     while bond and done < count <= most:
         i, done, field.visits = slot(field, done).touched, done + 1, field.visits + 1
@@ -199,11 +199,11 @@ def _go(field: Record, old: Place, new: Place) -> bool:
 
 
 @called_kernel
-def move_members(field: Record) -> float:
-    """One step, reversible for the potential in the tables. Returns how much that has risen."""
+def move_members(field: Record, seed: int) -> float:
+    """One step from this node, reversible for the potential in the tables. Returns how much that has risen."""
     most = int(1 / (1e-9 + uniform(field)))
     bond = uniform(field) if most > 1 else 0.0
-    if not _grow(field, bond, 2 * most):
+    if not _grow(field, seed, bond, 2 * most):
         return 0.0
     old = _joined(field, touched(field, 0).level, touched(field, 0).region)
     _lay(field, old)

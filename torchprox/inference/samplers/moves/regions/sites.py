@@ -11,7 +11,6 @@ from torchprox.inference.density.target import Target
 from torchprox.inference.samplers.moves.regions.field import ARC, BORDER, EDGE, FIELD, NODE, SLOT
 from torchprox.inference.samplers.moves.regions.sweep_kernel import sweep
 from torchprox.inference.samplers.moves.regions.tables_kernel import KNOT, KNOTS
-from torchprox.inference.samplers.native.state import State
 from torchprox.inference.tracing.lowering.assembly import Machine
 from torchprox.inference.tracing.lowering.kernels import solved_graph
 from torchprox.inference.tracing.lowering.substitution import substituted
@@ -88,28 +87,26 @@ class Regions:
         squares = np.nan_to_num(np.square(changes))
         return bool((squares[:, ~is_moved].sum(1) <= _MOST_INTERACTION**2 * squares[:, is_moved].sum(1)).all())
 
-    def started(self, state: State, target: Target) -> State:
+    def first_grids(self, target: Target) -> np.ndarray:
         grid = torch.stack([target.centre, target.spread], 1).double().numpy()[self.nodes]
-        return state._replace(grids=np.stack([grid, grid]), batch=np.full(1, float(len(self.nodes))))
+        return np.stack([grid, grid])
 
-    def with_grids(self, machine: Machine, state: State, points: np.ndarray) -> State:
+    def fitted_grids(self, machine: Machine, grids: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Knots around each node's θ at these points, which reach to the other nodes' levels."""
-        levels, grids = machine("solution", points)[:, len(self.nodes) : 2 * len(self.nodes)], state.grids.copy()
+        levels = machine("solution", points)[:, len(self.nodes) : 2 * len(self.nodes)]
         units = np.maximum(3 * levels.std(0), 0.5 * levels.std())
-        grids[0] = np.column_stack([levels.mean(0), np.where(units > 0, units, grids[0, :, 1])])
-        return state._replace(grids=grids)
+        return np.stack([np.column_stack([levels.mean(0), np.where(units > 0, units, grids[0, :, 1])]), grids[1]])
 
-    def sweep(self, machine: Machine, state: State, moves: int, gain: float, rng: np.random.Generator) -> "Sweep":
-        """So many moves an iteration. `gain` is the rate at which the length of their batches is tuned."""
+    def sweep(self, machine: Machine, z: np.ndarray, grids: np.ndarray, **settings: float) -> "Sweep":
+        """The settings: `moves` an iteration, in a `batch` whose length is tuned at the rate `gain`; and a `seed`."""
         n, m = len(self.nodes), len(self._graph.source)
         arrays = {"nodes": np.zeros(n + 1, NODE), "edges": np.zeros(m, EDGE), "borders": np.zeros(m + 1, BORDER)}
         arrays |= {"slots": np.zeros(max(n, m) + 1, SLOT), "tables": np.zeros(2 * n * KNOTS, KNOT), "arcs": self._arcs}
-        arrays |= {"grids": state.grids, "z": state.z, "trial": state.z.copy(), "code": machine.code}
+        arrays |= {"grids": grids, "z": z, "trial": z.copy(), "code": machine.code}
         arrays["nodes"]["first_arc"], arrays["nodes"]["coordinate"][:n] = self._graph.start, self.nodes
         field = np.zeros(1, FIELD)
-        settings = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
         settings |= {name: machine.programs[name].entry for name in ("value", *self.programs)}
-        settings |= {"size": len(state.z), "num_nodes": n, "num_edges": m}
+        settings |= {"size": len(z), "num_nodes": n, "num_edges": m}
         settings |= {"likelihood_varies": self._varies[0], "base_varies": self._varies[1]}
         for name, value in (settings | {name: array.ctypes.data for name, array in arrays.items()}).items():
             field[name] = value

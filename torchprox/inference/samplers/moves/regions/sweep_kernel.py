@@ -18,12 +18,13 @@ from torchprox.inference.samplers.moves.regions.tables_kernel import (
     tabulate,
 )
 from torchprox.solvers.native.pointers import Pointer, called_kernel
-from torchprox.solvers.native.records import Record, passes, record_at
+from torchprox.solvers.native.records import Record, passes, record_at, uniform
 from torchprox.solvers.tape.machine import WORK, Step
 from torchprox.solvers.tape.vectors import pointer_to
 
 _ACCEPTANCE, _MOST_BATCHES = 0.75, 4
-_FEWEST = 4.0  # moves in a batch
+# So many moves in a row start among as many consecutive nodes, whose tables are then in the processor's cache.
+_RUN = 12
 _VISIT = 40.0  # nominal nanoseconds
 
 
@@ -73,8 +74,10 @@ def sweep(w: Pointer, p: Pointer) -> None:
         if not (is_loaded or _load(w, field)):
             break
         expected = potential
-        for _ in range(math.ceil(field.batch)):
-            expected += move_members(field)
+        for _ in range(math.ceil(field.batch / _RUN)):
+            first = uniform(field) * field.num_nodes
+            for _ in range(_RUN):
+                expected += move_members(field, int(first + uniform(field) * _RUN) % field.num_nodes)
         for i in range(field.num_nodes):
             pointer_to(field.trial, np.float64)[node(field, i).coordinate] = node(field, i).beta
         found = evaluated(w, field, field.value, field.trial)[0]
@@ -82,5 +85,5 @@ def sweep(w: Pointer, p: Pointer) -> None:
         if is_loaded:
             _copy(field, field.trial, field.z)
             potential = found
-        field.batch = min(max(field.batch * math.exp(field.gain * (is_loaded - _ACCEPTANCE)), _FEWEST), field.moves)
+        field.batch = min(max(field.batch * math.exp(field.gain * (is_loaded - _ACCEPTANCE)), _RUN), field.moves)
     w[WORK] += _VISIT * field.visits
