@@ -125,6 +125,13 @@ def test_fused_pairs_give_the_penalty(op, draw):
         assert_close(fusing + lam * others, lam * op.penalty(beta))
 
 
+def test_penalized_differences_give_the_penalty(op, draw):
+    beta = draw(30)
+    lam = torch.linspace(0.1, 3, 30).to(beta)
+    if (found := op.penalized_differences(beta, lam)) is not None:
+        assert_close(found[1] * beta.diff(found[0]).abs().sum(-1), lam * op.penalty(beta))
+
+
 def test_a_subclass_inherits_no_claim_about_the_map():
     class Other(tp.L1):
         pass

@@ -52,8 +52,8 @@ class Prox(nn.Module):
     finite float32 or float64 tensor with the whole batch shape, and `lam` as a tensor that broadcasts
     against it, with axes of size one in place of the event.
 
-    A subclass may have changed the map, so it does not inherit `is_polyhedral`, `chaining`, `dead_zones` or
-    `fused_pairs`.
+    A subclass may have changed the map, so it does not inherit `is_polyhedral`, `chaining`, `dead_zones`,
+    `fused_pairs` or `penalized_differences`.
 
     Attributes:
         event_dim: The number of trailing axes that make one problem.
@@ -77,7 +77,14 @@ class Prox(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in {"is_polyhedral", "chaining", "dead_zones", "fused_pairs", "_direct"} - set(vars(cls)):
+        for name in {
+            "is_polyhedral",
+            "chaining",
+            "dead_zones",
+            "fused_pairs",
+            "penalized_differences",
+            "_direct",
+        } - set(vars(cls)):
             setattr(cls, name, getattr(Prox, name))
 
     def __init__(self) -> None:
@@ -159,6 +166,13 @@ class Prox(nn.Module):
 
         The pairs are a constant of shape (m, 2) that indexes a problem's flattened entries, and the costs broadcast
         against (*batch, m). Samplers use this to move entries in and out of fused regions.
+        """
+        return None
+
+    def penalized_differences(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[int, Tensor] | None:
+        """k and the cost c, if λg is c·Σ|Δᵏz| along the last axis; else None.
+
+        The cost broadcasts against the batch. Samplers use this to add, remove and shift knots.
         """
         return None
 

@@ -40,6 +40,9 @@ class Scaled(Wrapper):
     def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor] | None:
         return self.f.fused_pairs(beta, checked_lam(lam, beta) * self.scale.to(beta))
 
+    def penalized_differences(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[int, Tensor] | None:
+        return self.f.penalized_differences(beta, checked_lam(lam, beta) * self.scale.to(beta))
+
     def _prox(self, beta: Tensor, lam: Tensor) -> Tensor:
         return self.f(beta, self._inner_lam(lam))
 

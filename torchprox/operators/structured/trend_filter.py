@@ -38,6 +38,9 @@ class TrendFilter(Iterative):
     def fused_pairs(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[Tensor, Tensor] | None:
         return None if self.order else (consecutive_pairs(beta), checked_lam(lam, beta)[..., None])
 
+    def penalized_differences(self, beta: Tensor, lam: float | Tensor = 1.0) -> tuple[int, Tensor]:
+        return self.order + 1, checked_lam(lam, beta)
+
     def _matrix(self, like: Tensor) -> LinearMap:
         return LinearMap.band(self._stencil, like.shape[-1], like)
 

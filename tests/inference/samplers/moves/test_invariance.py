@@ -27,7 +27,7 @@ MOVES = {
     "swap": Effort(trajectories=0, swaps=3),
     "shift": Effort(trajectories=0, shifts=2),
 }
-ON_PAIRS = {"members": Effort(trajectories=0, node_moves=20)}
+ON_NODES = {"nodes": Effort(trajectories=0, sweeps=1)}
 
 
 def design(rows, columns):
@@ -99,6 +99,41 @@ def mispaired():
     pyro.sample("y", dist.Normal(theta + 0.03 * theta.flip(-1), 1.0).to_event(1))
 
 
+def lines():
+    """Broken lines under a plate. All is Gaussian, so the parabolas are exact."""
+    prior = tp.ProximalPrior(tp.TrendFilter(1), normal(12, 2.0), dist.LogNormal(0.7, 0.6))
+    noise = pyro.sample("noise", dist.LogNormal(-1.0, 0.3))
+    with pyro.plate("units", 2, dim=-1):
+        pyro.sample("y", dist.Normal(prior("theta"), noise[..., None]).to_event(1))
+
+
+def curves():
+    """The base is not Gaussian, nor the response linear."""
+    base = dist.StudentT(8.0, torch.linspace(-1, 1, 14), pyro.sample("scale", dist.LogNormal(0.3, 0.2))[..., None])
+    theta = tp.ProximalPrior(0.5 * tp.TrendFilter(2), base.to_event(1), dist.LogNormal(1.5, 0.8))("theta")
+    pyro.sample("y", dist.Normal(theta + theta.sin() / 2, 0.5).to_event(1))
+
+
+def steps():
+    """Two sites add up. A knot's growth in the first stops at its neighbours, and the second has room for one knot."""
+
+    class Unpaired(tp.TrendFilter):
+        penalized_differences = tp.TrendFilter.penalized_differences
+
+    theta = tp.ProximalPrior(Unpaired(0), normal(10, 2.0), dist.LogNormal(0.3, 0.5))("theta")
+    short = tp.ProximalPrior(tp.TrendFilter(1), normal(3, 1.0), 0.3)("short")
+    pyro.sample("y", dist.Normal(theta + torch.nn.functional.pad(short, (0, 7)), 0.5).to_event(1))
+
+
+def misordered():
+    class Bent(tp.TrendFilter):
+        def penalized_differences(self, beta, lam=1.0):
+            return 2, 0.8 * torch.as_tensor(lam)
+
+    theta = tp.ProximalPrior(Bent(0), normal(5, 1.5), dist.LogNormal(0.0, 0.3))("theta")
+    pyro.sample("y", dist.Normal(theta, 2.0).to_event(1))
+
+
 def misdeclared():
     class TooWide(tp.L1):
         def dead_zones(self, beta, lam=1.0):
@@ -134,7 +169,7 @@ def largest_drift(model, move):
     assert len(state.shear) or model not in (regression, groups)
     assert len(state.references) or model is not correlated
     before, rng = exact_points(model, target), np.random.default_rng(0)
-    settings, state = Settings(0, 4, 0.8, 10, (MOVES | ON_PAIRS)[move]), state._replace(batch=np.full(1, 20.0))
+    settings, state = Settings(0, 4, 0.8, 10, (MOVES | ON_NODES)[move]), state._replace(batch=state.batch + 100)
     after = np.stack([sampler._run(rng, state._replace(z=z), settings, range(4))[0].z for z in before])
     assert (after != before).any(1).mean() > 0.1
     changes = statistics(sampler, after) - statistics(sampler, before)
@@ -146,7 +181,7 @@ def largest_drift(model, move):
     ("model", "move"),
     [(model, move) for model in (regression, groups, plates, misdeclared) for move in MOVES]
     + [(shared, "shift"), (shared, "trajectory"), (correlated, "flip"), (correlated, "swap")]
-    + [(model, "members") for model in (regions, plates, shared, mispaired)],
+    + [(model, "nodes") for model in (regions, plates, shared, mispaired, lines, curves, steps, misordered)],
 )
 def test_a_move_keeps_the_target(model, move):
     assert largest_drift(model, move) < LIMIT
@@ -158,7 +193,9 @@ def test_partners_carry_the_free_coordinates_too(monkeypatch, move):
     assert largest_drift(regression, move) < LIMIT
 
 
-@pytest.mark.parametrize(("model", "move"), [*((regression, move) for move in MOVES), (regions, "members")])
+@pytest.mark.parametrize(
+    ("model", "move"), [*((regression, move) for move in MOVES), (regions, "nodes"), (lines, "nodes")]
+)
 def test_a_move_on_a_wrong_density_is_caught(monkeypatch, model, move):
     class Tempered(native.Lowered):
         def __init__(self, *args):

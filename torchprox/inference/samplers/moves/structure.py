@@ -1,7 +1,7 @@
 """Finding the sites that the moves can serve, and the programs that they need.
 
 A site whose operator has `dead_zones` is split into parts, each of which is on or off. Any other site whose operator
-`is_polyhedral` is a face, whose λ is moved. One with `fused_pairs` has regions.
+`is_polyhedral` is a face, whose λ is moved. One with `fused_pairs` or `penalized_differences` has nodes.
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,9 @@ from torchprox.inference.density.log_prob import unwrapped
 from torchprox.inference.density.target import sample_sites
 from torchprox.inference.pyro_internals import unvalidated
 from torchprox.inference.samplers.moves.chain_kernel import Structure
-from torchprox.inference.samplers.moves.regions.sites import Fused, Regions, pair_results
+from torchprox.inference.samplers.moves.nodes.regions import Regions
+from torchprox.inference.samplers.moves.nodes.sequences import Sequences
+from torchprox.inference.samplers.moves.nodes.sites import Nodes, Site, node_results
 from torchprox.inference.tracing.lowering.tape import Value
 from torchprox.inference.tracing.native import Lowered
 from torchprox.inference.tracing.recording import plain
@@ -35,7 +37,7 @@ def site_results(z: Tensor, sites: Mapping[str, Any], pulls: Mapping[str, Tensor
             if site is not None and site.beta is not None and site.beta.shape == theta.shape:
                 results = {"beta": site.beta, "theta": theta, "pull": pull}
                 base_site = sites.get(f"{name}_beta")
-                results |= _part_results(site, base_site) | _face_results(site, theta) | pair_results(site, base_site)
+                results |= _part_results(site, base_site) | _face_results(site, theta) | node_results(site, base_site)
                 found |= {f"{kind}/{name}": value for kind, value in results.items()}
     return found
 
@@ -66,7 +68,7 @@ class Moves:
     Attributes:
         parted: The sites that are split into parts.
         without_parts: The operator of each other proximal site.
-        regions: Those of them that fuse pairs of entries, if there are any.
+        nodes: Those of them whose entries can be moved a few at a time.
         programs: "limits" gives each part's threshold and each face's λ, and "priors" the log prior of each entry.
             The rest start with the potential. "pulls" adds its gradient in each entry's θ, and in the carried
             coordinates. "faces" adds θ, the component of β − θ along the face, and the number of directions in which θ
@@ -106,9 +108,8 @@ class Moves:
             "faces": [potential, *of_faces("theta"), *of_faces("along"), *of_faces("flats")],
             "leak": [potential, self._values["gradient"], Value(tape, leak)],
         }
-        fused = [self._fused(name) for name in self._coordinates if name not in parted and self._has_pairs(name)]
-        self.regions = Regions(fused, self._sources) if fused else None
-        self.programs |= self.regions.programs if self.regions else {}
+        self.nodes = [found for name in self._coordinates if name not in parted and (found := self._nodes(name))]
+        self.programs |= {name: program for each in self.nodes for name, program in each.programs.items()}
         shifts = [[each] for each in self._sources(self.programs["limits"])]
         # The base's scale and λ are tied by how many parts are on, so they also move together.
         scales = np.setdiff1d(self._sources(in_order("prior")), np.flatnonzero(self._is_beta))
@@ -159,17 +160,20 @@ class Moves:
         seen = self._sources(others, known=self._of("theta", name))
         return isinstance(self._constant("labels", name), Tensor) and not np.isin(seen, self._coordinates[name]).any()
 
-    def _has_pairs(self, name: str) -> bool:
-        if f"pairs/{name}" not in self._values or not isinstance(pairs := self._constant("pairs", name), Tensor):
-            return False
-        return pairs.numel() > 0 and not self._is_beta[self._sources([self._of("costs", name)])].any()
-
-    def _fused(self, name: str) -> Fused:
-        values = [self._of(kind, name) for kind in ("costs", "theta", "pull", "base_pull")]
-        coordinates, pairs = self._coordinates[name], self._constant("pairs", name).numpy()
-        if pairs.dtype.kind != "i" or not 0 <= pairs.min() <= pairs.max() < len(coordinates):
-            raise ValueError(f"the fused_pairs of the operator at {name!r} must be integers that index its entries")
-        return Fused(coordinates, pairs, *values)
+    def _nodes(self, name: str) -> Nodes | None:
+        if f"costs/{name}" not in self._values or self._is_beta[self._sources([self._of("costs", name)])].any():
+            return None
+        coordinates, values = self._coordinates[name], (self._of(kind, name) for kind in Site._fields[3:])
+        site = Site(name, coordinates, self._lowered.tape.input[coordinates], *values)
+        if f"pairs/{name}" in self._values:
+            pairs = self._constant("pairs", name)
+            return Regions(site, self._sources, pairs.numpy()) if isinstance(pairs, Tensor) and pairs.numel() else None
+        differences = int(self._constant("differences", name))
+        return (
+            Sequences(site, self._sources, differences)
+            if 0 < differences * site.costs.at.size < len(coordinates)
+            else None
+        )
 
     def _constant(self, kind: str, name: str) -> Any:
         return plain(self._lowered.recordings["terms"].outputs[f"{kind}/{name}"])

@@ -48,7 +48,7 @@ class Effort(NamedTuple):
     swaps: int = 0
     refreshes: int = 0
     shifts: int = 0
-    node_moves: int = 0
+    sweeps: int = 0
     length: float = 0.0
 
 
@@ -63,9 +63,11 @@ class Settings(NamedTuple):
 @called_kernel
 def _depth(rng: np.random.Generator, settings: Settings, reach: float, iteration: int) -> int:
     """Now and then a trajectory is left to turn, which in warm-up measures the reach."""
-    if not settings.effort.length or iteration % (4 if iteration < settings.warmup else 16) == 0:
+    steps = max(settings.effort.length * reach, 16.0)
+    period = int(max(reach / steps, 4.0)) * (1 if iteration < settings.warmup else 4)
+    if not settings.effort.length or iteration % period == 0:
         return settings.max_tree_depth
-    return min(int(math.log2(max(settings.effort.length * reach, 16.0)) + rng.random()), settings.max_tree_depth)
+    return min(int(math.log2(steps) + rng.random()), settings.max_tree_depth)
 
 
 @pasted
@@ -110,7 +112,7 @@ def advance(
 ) -> tuple[float, dual_averaging.Averaging, float, float, int]:
     """Run from iteration `start` to `stop`, and fill a row for each draw that is kept.
 
-    `further` is empty, or an instruction of the tape's kind that moves z after each trajectory. The state's arrays are
+    Each row of `further` is an instruction of the tape's kind that moves z after a trajectory. The state's arrays are
     changed in place, and its numbers, from `step_size` to `window_size`, are returned.
     """
     z, step, (count, mean, average, centre), cost, reach, size = state[:6]
@@ -124,8 +126,8 @@ def advance(
         is_warming, work = iteration < settings.warmup, w[WORK]
         depth, gain = _depth(rng, settings, reach, iteration), 2 / math.sqrt(iteration + 20) if is_warming else 0.0
         outcome = trajectory(rng, chain, space, state, step, depth * effort.trajectories)
-        if len(further):
-            call(further[0], (first(w), shifted(first(further), 1)))
+        for k in range(len(further)):
+            call(further[k, 0], (first(w), shifted(first(further), 2 * k + 1)))
         evaluate(chain, entries.limits, z, limits)
         for _ in range(min(1 + int(reach * (effort.length or 1.0) / _STEPS_A_ROUND), _MOST_ROUNDS)):
             _move_structure(rng, chain, effort, gain)

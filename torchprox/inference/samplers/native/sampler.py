@@ -1,7 +1,7 @@
 """The native sampler: NUTS and the moves on structure, compiled, on a model that has been lowered to a tape."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torchprox.inference.draws import Draws
 from torchprox.inference.samplers import adaptation
 from torchprox.inference.samplers.dual_averaging import Averaging, restarted
 from torchprox.inference.samplers.moves.chain_kernel import Entries
+from torchprox.inference.samplers.moves.nodes.sites import Nodes
 from torchprox.inference.samplers.moves.structure import Moves, site_results
 from torchprox.inference.samplers.native.curvature import Curvature
 from torchprox.inference.samplers.native.iteration_kernel import STATISTICS, Effort, Settings, advance
@@ -71,9 +72,10 @@ class Native(Sampler[State]):
         self.effort = Effort(flips=flips, swaps=3, refreshes=1, shifts=1 if length else 2, length=length)
         has_faces = len(self.structure.face_entries) > 0
         self._loosens = has_faces and plan.warmup >= _SHORTEST_TO_SETTLE and not any(plan.init)
-        self._regions = regions = moves.regions if moves.regions and moves.regions.are_apart(self.form) else None
-        if regions:
-            self.effort = self.effort._replace(node_moves=regions.moves, length=regions.length)
+        self._nodes = [each for each in moves.nodes if each.are_apart(self.form)]
+        self._node_ends = np.cumsum([len(each.coordinates) for each in self._nodes])[:-1]
+        if self._nodes:
+            self.effort = self.effort._replace(sweeps=1, length=max(each.length for each in self._nodes))
 
     def start(self, chains: range) -> State:
         z, spread, structure = self._starting_point(chains.start), self.target.spread.double().numpy(), self.structure
@@ -93,8 +95,8 @@ class Native(Sampler[State]):
             scale=scale,
             coupled=np.zeros(0, np.int64),
             coupling=np.zeros((0, 0)),
-            grids=np.zeros((2, 0, 2)),
-            batch=np.zeros(0),
+            grids=np.concatenate([np.zeros((2, 0, 2)), *(each.first_grids(self.target) for each in self._nodes)], 1),
+            batch=np.array([len(each.coordinates) for each in self._nodes], float),
             precision=scale[structure.entries] ** -2,
             base_precision=spread[structure.entries] ** -2,
             width=spread[structure.entries],
@@ -104,8 +106,6 @@ class Native(Sampler[State]):
             offsets=np.zeros(kinds),
             strides=np.full((len(structure.shift_ends) - 1, 2), 0.1),
         )
-        if regions := self._regions:
-            state = state._replace(grids=regions.first_grids(self.target), batch=np.full(1, float(len(regions.nodes))))
         return self._curvature.with_precision(state, z[None], thorough=False)
 
     def _starting_point(self, chain: int) -> np.ndarray:
@@ -162,17 +162,14 @@ class Native(Sampler[State]):
             moving = state._replace(scale=state.scale.copy())
             moving.scale[self.structure.shifted] = 0
             settings = settings._replace(effort=settings.effort._replace(shifts=0))
-        sweep, moves = None, settings.effort.node_moves
-        if self._regions and moves:
-            gain = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0
-            more = {"moves": moves, "batch": min(state.batch[0], moves), "gain": gain, "seed": rng.integers(2**63)}
-            sweep = self._regions.sweep(self.form.machine, state.z, state.grids, **more)
+        gain, sweeps = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0, []
+        for nodes, grids, batch in self._with_grids(state) if settings.effort.sweeps else ():
+            sweeps.append(nodes.sweep(self.form.machine, state.z, grids, batch, gain, rng))
         with self.form.machine.workspace() as w:
-            further = np.array(sweep.instruction if sweep else [], np.int64)
+            further = np.array([sweep.instruction for sweep in sweeps], np.int64).reshape(-1, 2)
             model = w, self.form.machine.code, self.entries, self.structure, further
             numbers, failures = advance(rng, moving, *model, settings, block.start, block.stop, *rows), int(w[FAILURES])
-        if sweep:
-            state.batch[0] = sweep.batch
+        state.batch[: len(sweeps)] = [sweep.batch for sweep in sweeps]
         state = State(state.z, *numbers, *state[1 + len(numbers) :])
         return (
             self._after_window(state, block.stop - 1) if block.stop - 1 in self._window_ends else state,
@@ -180,13 +177,16 @@ class Native(Sampler[State]):
             failures,
         )
 
+    def _with_grids(self, state: State) -> Iterator[tuple[Nodes, np.ndarray, float]]:
+        return zip(self._nodes, np.split(state.grids, self._node_ends, 1), state.batch, strict=False)
+
     def _after_window(self, state: State, iteration: int) -> State:
         """A new metric, with a step that goes about as far as before."""
         old, curvature = state, self._curvature
         points = state.recent[1 : state.window_size + 1]  # the first row is filled last
         scale = adaptation.window_scale(torch.from_numpy(state.window), torch.from_numpy(state.scale)).numpy()
-        if self._regions:
-            state = state._replace(grids=self._regions.fitted_grids(self.form.machine, state.grids, points))
+        if grids := [nodes.fitted_grids(self.form.machine, old, points) for nodes, old, _ in self._with_grids(state)]:
+            state = state._replace(grids=np.concatenate(grids, 1))
         state = curvature.with_shear(state._replace(scale=scale), points)
         state = curvature.with_precision(state, points[:8], thorough=iteration == self._window_ends[-1])
         if self._has_kinks:

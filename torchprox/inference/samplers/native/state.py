@@ -18,8 +18,8 @@ class State(NamedTuple):
         recent: A few of the window's points.
         scale: The unit of each coordinate that is not in a part.
         coupled: The coordinates that move together instead, under the mass matrix `coupling`.
-        grids: Where the tables of `moves.regions` have their knots.
-        batch: How many of its moves are made before the model is asked.
+        grids: Where the tables of `moves.nodes` have their points.
+        batch: For each of their sites, how many moves are made before the model is asked.
     """
 
     z: np.ndarray

@@ -51,11 +51,19 @@ def _isotonic_breaks(call: Call, y: Value) -> tuple[Value, ...]:
     return _emit(call, kernels.isotonic_breaks, [y], _sizes(y), work=10)
 
 
+def solved_trend(tape: Tape, beta: Any, lam: Any, differences: int) -> Value:
+    """θ, then the knots' signs, each for all the rows."""
+    rows, n = _sizes(beta)
+    integers, size = [rows, n, *kernels.packed([np.array(stencil(differences))])], rows * (2 * n - differences)
+    return tape.emit(kernels.trend, size, [beta, lam], integers, state=rows * n, cost=100 * rows * (n + 1))
+
+
 @rule("trend")
 def _trend(call: Call, beta: Any, lam: Any, differences: int) -> tuple[Value, ...]:
-    rows, n = _sizes(beta)
-    integers, signs = [rows, n, *kernels.packed([np.array(stencil(differences))])], (*beta.shape[:-1], n - differences)
-    return _emit(call, kernels.trend, [beta, lam], integers, signs, work=100, state=rows * n)
+    if beta.shape[:-1] != lam.shape[:-1]:
+        return NotImplemented
+    signs = (*beta.shape[:-1], beta.shape[-1] - differences)
+    return pieces(solved_trend(call.tape, beta, lam, differences), beta.shape, signs)
 
 
 @rule("trend_project")

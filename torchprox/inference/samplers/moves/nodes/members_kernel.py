@@ -10,9 +10,9 @@ The members are grown by random bonds, as in the Swendsen–Wang cuts of Barbu a
 import math
 from typing import NamedTuple
 
-from torchprox.inference.samplers.moves.regions.field import arc, border, edge, node, slot, touched
-from torchprox.inference.samplers.moves.regions.routing_kernel import outflow, set_outflow, settle
-from torchprox.inference.samplers.moves.regions.tables_kernel import BASE, LIKELIHOOD, looked_up
+from torchprox.inference.samplers.moves.nodes.field import arc, border, edge, node, slot, touched
+from torchprox.inference.samplers.moves.nodes.routing_kernel import outflow, set_outflow, settle
+from torchprox.inference.samplers.moves.nodes.tables_kernel import BASE, LIKELIHOOD, looked_up
 from torchprox.solvers.native.pointers import called_kernel
 from torchprox.solvers.native.records import Record, passes, small_kernel, uniform
 

@@ -1,4 +1,4 @@
-"""Whole fits that move nodes between fused regions. The move's invariance is tested with the others'."""
+"""Whole fits that move nodes between regions, and knots along sequences. The moves' invariance is tested with the others'."""
 
 import numpy as np
 import pyro
@@ -23,7 +23,7 @@ def observed(prior, y, mix=lambda theta: theta):
 def moves_nodes(model):
     sampler = Native()
     sampler.prepare(Target(model), Plan(1, 10, 1, 1, 0, [{}]))
-    return sampler.effort.node_moves > 0
+    return sampler.effort.sweeps > 0
 
 
 def test_a_tract_with_few_people_crosses_between_its_two_modes():
@@ -45,6 +45,40 @@ def test_a_tract_with_few_people_crosses_between_its_two_modes():
     assert_mean(post["theta"], (weights @ theta).numpy())
 
 
+def test_a_sharp_bend_is_placed_as_the_integral_over_each_place_says():
+    """The noise is so small, and λ so large, that trajectories cannot shift the knot, and a second one is rare."""
+    t, noise, scale, lam = np.arange(7.0), 0.003, 2.0, 2.0
+    y = 0.03 * np.maximum(t - 2.48, 0)
+    prior = tp.ProximalPrior(tp.TrendFilter(1), normal(7, scale), lam)
+    post = tp.fit(
+        lambda: pyro.sample("y", dist.Normal(prior("theta"), noise).to_event(1), obs=torch.tensor(y)), **QUIET
+    )
+    D, rng, masses = np.diff(np.eye(7), 2, axis=0), np.random.default_rng(0), []
+    for j in range(5):  # β = θ + Dᵀu. θ is linear in its coefficients, and at the knot u = λ.
+        basis, rest = np.column_stack([t**0, t, np.maximum(t - j - 1, 0)]), np.delete(D, j, 0)
+        fit = np.linalg.lstsq(basis, y)[0]
+        beta = basis @ fit + lam * D[j] + rng.uniform(-lam, lam, (400_000, 4)) @ rest
+        volume = abs(np.linalg.det(np.hstack([basis, rest.T]))) / np.linalg.det(basis.T @ basis) ** 0.5
+        likelihood = np.exp(-0.5 * np.square((basis @ fit - y) / noise).sum())
+        masses.append(volume * likelihood * np.exp(-0.5 * np.square(beta / scale).sum(1)).mean())
+    knots, shares = post.support("theta").double(), np.array(masses) / sum(masses)
+    assert 0.1 < shares[1] < 0.9 and not post.warnings
+    assert_mean((knots[..., 1:2] - shares[1]) * (knots.sum(-1, keepdim=True) == 1), np.zeros(1))
+
+
+def test_a_series_with_little_noise_does_not_keep_the_few_pieces_of_its_start():
+    y = torch.tensor([0.0, 0.0, 0.0, 1.0, 1.0, 1.0]).repeat(12) + 0.02 * torch.randn(72)
+    prior = tp.ProximalPrior(tp.FusedLasso(), normal(72, 5.0))
+
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(1.0))
+        pyro.sample("y", dist.Normal(prior("theta"), noise).to_event(1), obs=y)
+
+    with pytest.warns(tp.SamplingWarning):
+        post = tp.fit(model, chains=4, warmup=200, draws=10, **QUIET)
+    assert post["noise"].max() < 0.05
+
+
 def test_nodes_are_moved_only_where_the_model_keeps_them_apart():
     y, prior = torch.randn(6), tp.ProximalPrior(tp.FusedLasso(), normal(6, 2.0), 1.0)
     tied = dist.MultivariateNormal(torch.zeros(6), torch.eye(6) + 1)
@@ -62,6 +96,10 @@ def test_nodes_are_moved_only_where_the_model_keeps_them_apart():
         (tp.FusedLasso(), dist.Uniform(-3.0, 3.0).expand([3]).to_event(1), 1.0),
         (tp.FusedLasso(0.5), dist.Cauchy(0.0, 1.0).expand([2, 3]).to_event(2), torch.tensor([0.5, 2.0])),
         (tp.TrendFilter(0), normal(3, 2.0), 1e6),
+        (tp.TrendFilter(1), normal(2, 2.0), 1.0),
+        (tp.TrendFilter(1), normal(4, 2.0), 0.0),
+        (tp.TrendFilter(1), dist.Uniform(-3.0, 3.0).expand([4]).to_event(1), 0.5),
+        (tp.TrendFilter(2), dist.Cauchy(0.0, 1.0).expand([2, 5]).to_event(2), torch.tensor([0.2, 1e6])),
         (tp.GraphFusedLasso(tp.Graph([[0, 1]], 3, weights=[0.0])), normal(3, 2.0), 1.0),
     ],
 )
@@ -74,8 +112,9 @@ def test_odd_sites_have_the_posterior_that_weighted_prior_draws_give(op, base, l
 
 
 @pytest.mark.filterwarnings("ignore::torchprox.SamplingWarning")
-def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path, monkeypatch):
-    prior = tp.ProximalPrior(tp.GraphFusedLasso(tp.Graph.grid(3, 3)), normal(9, 2.0), dist.LogNormal(0.0, 0.5))
+@pytest.mark.parametrize("op", [tp.GraphFusedLasso(tp.Graph.grid(3, 3)), tp.TrendFilter(1)])
+def test_a_checkpoint_goes_on_to_the_same_draws(tmp_path, monkeypatch, op):
+    prior = tp.ProximalPrior(op, normal(9, 2.0), dist.LogNormal(0.0, 0.5))
     model, options = observed(prior, torch.randn(9)), {"warmup": 60, "draws": 100} | QUIET
     whole, run = tp.fit(model, **options), Native._run
 

@@ -2,7 +2,7 @@
 
 import math
 
-from torchprox.inference.samplers.moves.regions.field import arc, edge, node, slot, touched
+from torchprox.inference.samplers.moves.nodes.field import arc, edge, node, slot, touched
 from torchprox.solvers.native.pointers import called_kernel
 from torchprox.solvers.native.records import Record, small_kernel
 

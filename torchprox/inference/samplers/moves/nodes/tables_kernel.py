@@ -1,14 +1,14 @@
 """The potential as two tables for each node: one in its θ, for the likelihood, and one in its β, for the base.
 
 One gradient gives a slope for every node at once, so a few dozen fill all the tables. That is close to the truth if the
-nodes do not interact, and only a poor proposal if they do. The knots thin out away from a node's usual value.
+nodes do not interact, and only a poor proposal if they do. The points thin out away from a node's usual value.
 """
 
 import math
 
 import numpy as np
 
-from torchprox.inference.samplers.moves.regions.field import node
+from torchprox.inference.samplers.moves.nodes.field import node
 from torchprox.solvers.native.pointers import Pointer, called_kernel, shifted
 from torchprox.solvers.native.records import Record, layout, record_at, small_kernel
 from torchprox.solvers.tape.machine import WORK, run_at
@@ -16,10 +16,10 @@ from torchprox.solvers.tape.vectors import pointer_to
 
 LIKELIHOOD, BASE = 0, 1
 _HALF = 16
-_KNOTS = np.array([k / (_HALF + 1 - abs(k)) for k in range(-_HALF, _HALF + 1)])
-_INVERSE_GAPS = 1 / np.diff(_KNOTS)
-KNOTS = len(_KNOTS)
-KNOT, GRID = layout(reals="value slope"), layout(reals="centre unit")  # the slope is for one unit
+_PLACES = np.array([k / (_HALF + 1 - abs(k)) for k in range(-_HALF, _HALF + 1)])
+_INVERSE_GAPS = 1 / np.diff(_PLACES)
+POINTS = len(_PLACES)
+POINT, GRID = layout(reals="value slope"), layout(reals="centre unit")  # the slope is for one unit
 _STEEPEST = 1e9
 
 
@@ -35,32 +35,32 @@ def _grid(field: Record, kind: int, i: int) -> Record:
 
 
 @small_kernel
-def _knot(field: Record, kind: int, i: int, k: int) -> Record:
-    return record_at(field.tables, KNOT, (kind * field.num_nodes + i) * KNOTS + k)
+def _entry(field: Record, kind: int, i: int, k: int) -> Record:
+    return record_at(field.tables, POINT, (kind * field.num_nodes + i) * POINTS + k)
 
 
 @small_kernel
 def _point(field: Record, kind: int, i: int, k: int) -> float:
-    return _grid(field, kind, i).centre + _grid(field, kind, i).unit * _KNOTS[k]
+    return _grid(field, kind, i).centre + _grid(field, kind, i).unit * _PLACES[k]
 
 
 @called_kernel
 def tabulate(w: Pointer, field: Record, kind: int) -> None:
     """At the trial point, whose nodes are written over: so the tables do not depend on them."""
     trial = pointer_to(field.trial, np.float64)
-    for k in range(KNOTS):
+    for k in range(POINTS):
         for i in range(field.num_nodes):
             trial[node(field, i).coordinate] = _point(field, kind, i, k)
         slopes = evaluated(w, field, field.base_pulls if kind == BASE else field.node_pulls, field.trial)
         for i in range(field.num_nodes):
             slope = slopes[i] * _grid(field, kind, i).unit
-            _knot(field, kind, i, k).slope = slope if abs(slope) < _STEEPEST else _STEEPEST * _KNOTS[k]
+            _entry(field, kind, i, k).slope = slope if abs(slope) < _STEEPEST else _STEEPEST * _PLACES[k]
     for i in range(field.num_nodes):
         for step in range(_HALF):
             for k, way in ((_HALF + step, 1), (_HALF - step, -1)):
-                inner, outer = _knot(field, kind, i, k), _knot(field, kind, i, k + way)
-                outer.value = inner.value + 0.5 * (_KNOTS[k + way] - _KNOTS[k]) * (inner.slope + outer.slope)
-    w[WORK] += 4 * KNOTS * field.num_nodes
+                inner, outer = _entry(field, kind, i, k), _entry(field, kind, i, k + way)
+                outer.value = inner.value + 0.5 * (_PLACES[k + way] - _PLACES[k]) * (inner.slope + outer.slope)
+    w[WORK] += 4 * POINTS * field.num_nodes
 
 
 @small_kernel
@@ -68,18 +68,33 @@ def looked_up(field: Record, kind: int, i: int, x: float) -> float:
     grid = _grid(field, kind, i)
     offset = x - grid.centre
     place = _HALF + (_HALF + 1) * offset / (grid.unit + abs(offset))
-    k = np.uint32(min(place, KNOTS - 2.0) if place > 0 else 0.0)
-    step, knot = offset / grid.unit - _KNOTS[k], _knot(field, kind, i, k)
-    bend = (_knot(field, kind, i, k + 1).slope - knot.slope) * _INVERSE_GAPS[k]
-    return knot.value + step * (knot.slope + 0.5 * step * bend)
+    k = np.uint32(min(place, POINTS - 2.0) if place > 0 else 0.0)
+    step, entry = offset / grid.unit - _PLACES[k], _entry(field, kind, i, k)
+    bend = (_entry(field, kind, i, k + 1).slope - entry.slope) * _INVERSE_GAPS[k]
+    return entry.value + step * (entry.slope + 0.5 * step * bend)
 
 
 @small_kernel
 def _parabola(field: Record, kind: int, i: int, low: int, high: int) -> tuple[float, float, float]:
-    """The point halfway between two knots, with the slope and the curvature there."""
+    """The point halfway between two of the table's, with the slope and the curvature there."""
     left, right, unit = _point(field, kind, i, low), _point(field, kind, i, high), _grid(field, kind, i).unit
-    first, second = _knot(field, kind, i, low).slope / unit, _knot(field, kind, i, high).slope / unit
+    first, second = _entry(field, kind, i, low).slope / unit, _entry(field, kind, i, high).slope / unit
     return 0.5 * (left + right), 0.5 * (first + second), (second - first) / (right - left)
+
+
+@small_kernel
+def central_parabola(field: Record, kind: int, i: int) -> tuple[float, float, float]:
+    return _parabola(field, kind, i, _HALF - 1, _HALF + 1)
+
+
+@called_kernel
+def is_linear(field: Record, kind: int, i: int, intercept: float, curvature: float) -> bool:
+    """Whether the table's slopes are on this line, at a few points on either side."""
+    fits, unit = True, _grid(field, kind, i).unit
+    for k in range(2, POINTS, 7):
+        miss = _entry(field, kind, i, k).slope / unit - intercept - curvature * _point(field, kind, i, k)
+        fits &= abs(miss) <= 1e-6 * curvature * unit
+    return fits
 
 
 @called_kernel
@@ -89,12 +104,12 @@ def fit_gaussians(field: Record) -> None:
         x, slope, curvature = _parabola(field, BASE, i, _HALF // 2, 3 * _HALF // 2)
         precision = max(curvature, 0.01 / _grid(field, BASE, i).unit ** 2)
         mode, best, least = x - slope / precision, _HALF, math.inf
-        for k in range(1, KNOTS - 1):
+        for k in range(1, POINTS - 1):
             value = (
-                _knot(field, LIKELIHOOD, i, k).value + 0.5 * precision * (_point(field, LIKELIHOOD, i, k) - mode) ** 2
+                _entry(field, LIKELIHOOD, i, k).value + 0.5 * precision * (_point(field, LIKELIHOOD, i, k) - mode) ** 2
             )
             best, least = (k, value) if value < least else (best, least)
-        slope = _knot(field, LIKELIHOOD, i, best).slope / _grid(field, LIKELIHOOD, i).unit
+        slope = _entry(field, LIKELIHOOD, i, best).slope / _grid(field, LIKELIHOOD, i).unit
         low = best - (slope + precision * (_point(field, LIKELIHOOD, i, best) - mode) > 0)
         x, slope, curvature = _parabola(field, LIKELIHOOD, i, low, low + 1)
         own = node(field, i)

@@ -1,4 +1,4 @@
-"""What the moves on regions work on: a graph, θ and β at its nodes, and the flow that ties them.
+"""What the moves work on. For regions that is a graph, θ and β at its nodes, and the flow that ties them.
 
 β − θ is each node's net outflow, for a flow that fills every edge between two regions from the higher to the lower,
 and stays within the costs elsewhere. A mark counts only while it is the number of the move or of the search, so none is
@@ -21,13 +21,14 @@ BORDER = layout(reals="cost level", integers="arc inner outer region")
 # Lists side by side: the nodes whose β a move touches, its members first; each region's size; the labels that are
 # not in use; the edges whose flow has changed; the nodes that a search has reached.
 SLOT = layout(integers="touched size spare changed queued")
-# The addresses of those arrays and of the chain's; where the programs start; settings; and the lengths of the lists.
+# The addresses of arrays, the chain's among them; where the programs start; and settings. Then what regions need,
+# with the lengths of their lists, and what sequences need.
 FIELD = layout(
-    reals="gain batch",
-    integers="nodes edges arcs borders slots tables grids z trial code "
-    "value solution node_pulls base_pulls "
-    "size num_nodes num_edges moves likelihood_varies base_varies is_tabulated seed "
-    "move search visits members touched bordering changed spare",
+    reals="gain batch potential rise share_of_jumps",
+    integers="nodes tables grids z trial code value solution node_pulls base_pulls "
+    "size num_nodes moves likelihood_varies base_varies is_tabulated seed visits "
+    "edges arcs borders slots num_edges move search members touched bordering changed spare "
+    "rows stencil projection length differences base_is_gaussian likelihood_is_gaussian",
 )
 
 
