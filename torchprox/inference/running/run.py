@@ -21,6 +21,8 @@ from torchprox.inference.running.worker import Position, Runner
 from torchprox.inference.samplers.protocol import Plan, Sampler
 from torchprox.priors.proximal import ProximalSite
 
+_MOST_REDRAWS = 4  # a run draws again only if it could afford to so many times
+
 
 class Run:
     """With a goal, the plan is only where the run begins: it goes on, thinning more, until the goal is met."""
@@ -103,6 +105,8 @@ class Run:
             self.groups[:] = [group._replace(position=group.position._replace(thin=thin)) for group in self.groups]
         yield self.plan.iterations
         while goal:
+            while goal.allows_doubling(sampler, self.plan, _MOST_REDRAWS * self._cost()) and self._begins_again():
+                yield self.plan.iterations
             may_go_on, draws = goal.allows_doubling(sampler, self.plan, self._cost()), self._draws()
             found = mixing.measure(draws, self._judged_in(draws), self._superchains(draws), goal.ess * may_go_on)
             is_good = not may_go_on or sampler.is_good_enough(draws, goal.ess if goal.patience > 1 else None)
@@ -111,6 +115,16 @@ class Run:
                 return
             self.groups[:] = [thinned(group) for group in self.groups]
             yield self.plan.iterations
+
+    def _begins_again(self) -> bool:
+        """Whether the sampler has asked for that. The draws so far are then dropped."""
+        draws = self._draws()
+        steadied = [self.sampler.steadied(group.position.state, draws) for group in self.groups]
+        if any(state is None for state in steadied):
+            return False
+        positions = [group.position._replace(iteration=self.plan.warmup) for group in self.groups]
+        self.groups[:] = [ChainGroup(at._replace(state=state)) for at, state in zip(positions, steadied, strict=True)]
+        return True
 
     def _cost(self) -> float:
         return sum(group.position.cost for group in self.groups)

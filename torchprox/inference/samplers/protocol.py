@@ -114,6 +114,10 @@ class Sampler(Generic[S]):
         """Roughly the seconds that one iteration of the group takes on one core, from counts and never the clock."""
         return (self.plan.chains if self.lockstep else 1) * (2e-5 + 2e-7 * self.target.entries)
 
+    def steadied(self, state: S, draws: Draws) -> S | None:
+        """If a run with a goal should count these draws as warm-up, the retuned state from which to draw again."""
+        return None
+
     def is_good_enough(self, draws: Draws, ess: float | None) -> bool | None:
         """Whether a run may stop, where that depends on more than the judged sites. `ess` is the user's, if given."""
         return None

@@ -1,4 +1,4 @@
-"""Whole fits that move nodes between regions, and knots along sequences. The moves' invariance is tested with the others'."""
+"""Whole fits that move nodes between regions, and knots along sequences. `test_invariance.py` has the single moves."""
 
 import numpy as np
 import pyro

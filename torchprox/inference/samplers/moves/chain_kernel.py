@@ -23,7 +23,8 @@ class Structure(NamedTuple):
         entries, part_ends: The entries of each part.
         part_kinds: A number that the parts of one site and one size share.
         free: The coordinates that every trajectory moves: all but the entries, and what their thresholds depend on.
-        carried: How many of those may be carried along when a θ changes: all, or if they are many, none.
+        logs: Those of them that are the logarithm of a λ, or of another number that a θ depends on.
+        carried: How many of the free may be carried along when a θ changes: all, or if they are many, none.
         shifted, shift_ends: The coordinates of each move on λ.
         face_entries, face_problems: The entries of the faces, and the number of each one's problem.
     """
@@ -32,6 +33,7 @@ class Structure(NamedTuple):
     part_ends: np.ndarray
     part_kinds: np.ndarray
     free: np.ndarray
+    logs: np.ndarray
     carried: int
     shifted: np.ndarray
     shift_ends: np.ndarray

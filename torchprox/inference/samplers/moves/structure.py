@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchprox.inference.density.log_prob import unwrapped
 from torchprox.inference.density.target import sample_sites
@@ -21,11 +22,13 @@ from torchprox.inference.samplers.moves.nodes.sites import Nodes, Site, node_res
 from torchprox.inference.tracing.lowering.tape import Value
 from torchprox.inference.tracing.native import Lowered
 from torchprox.inference.tracing.recording import plain
+from torchprox.priors.checks import entry_support
 from torchprox.priors.proximal import ProximalSite
 
 # Each coordinate that a threshold depends on is moved by itself, which pays only while they are few.
 _MOST_SHIFTED = 64
 _MOST_CARRIED = 64
+_POSITIVE = (constraints.positive, constraints.nonnegative)
 
 
 def site_results(z: Tensor, sites: Mapping[str, Any], pulls: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -68,7 +71,8 @@ class Moves:
     Attributes:
         parted: The sites that are split into parts.
         without_parts: The operator of each other proximal site.
-        nodes: Those of them whose entries can be moved a few at a time.
+        kinked: The coordinates that their θ depend on.
+        nodes: Those of the sites whose entries can be moved a few at a time.
         programs: "limits" gives each part's threshold and each face's λ, and "priors" the log prior of each entry.
             The rest start with the potential. "pulls" adds its gradient in each entry's θ, and in the carried
             coordinates. "faces" adds θ, the component of β − θ along the face, and the number of directions in which θ
@@ -85,6 +89,7 @@ class Moves:
         sites = {name: ProximalSite.of(site) for name, site in sample_sites(lowered.target.prototype)}
         thetas = {name: site.prox for name, site in sites.items() if site and site.beta is not None}
         self.without_parts = {name: prox for name, prox in thetas.items() if name not in parted}
+        self.kinked = self._sources([self._of("theta", name) for name in names if name not in parted])
         orders, part_ends, part_kinds = self._parts(parted)
 
         def in_order(kind: str) -> list[Value]:
@@ -122,6 +127,7 @@ class Moves:
             part_ends,
             part_kinds,
             free,
+            np.intersect1d(np.intersect1d(free, self.kinked), self._logarithms()),
             carried,
             _joined(shifts),
             np.cumsum([0, *map(len, shifts)]),
@@ -136,6 +142,13 @@ class Moves:
         """The coordinates of z that these depend on, other than through `known`."""
         at = _joined([value.at.ravel() for value in values])
         return np.flatnonzero(self._lowered.tape.needed(at, *([] if known is None else [known.at]))[1])
+
+    def _logarithms(self) -> np.ndarray:
+        """The coordinates of the sites that may be any positive number."""
+        target = self._lowered.target
+        supports = {name: entry_support(site["fn"]) for name, site in sample_sites(target.prototype)}
+        spans = [slot.span for name, slot in target.layout.items() if supports[name] in _POSITIVE]
+        return _joined([np.arange(span.start, span.stop) for span in spans])
 
     def _own_coordinates(self, name: str) -> np.ndarray | None:
         """β's place in z, if it stands there as it is."""

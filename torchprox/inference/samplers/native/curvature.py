@@ -145,20 +145,20 @@ class Curvature:
         return bool((abs(np.triu(hessian * np.outer(units, units), 1)[:MOST_PARTNERS]) > _WORTH_PARTNERS).any())
 
     @np.errstate(all="ignore")
-    def with_coupling(self, state: State, points: np.ndarray) -> State:
-        """A dense mass matrix, if the mean Hessian is steady from point to point and saves more than it costs."""
+    def with_coupling(self, state: State, points: np.ndarray, smooth: np.ndarray) -> State:
+        """A dense mass matrix for these and the parts that stay on, if the Hessian is steady and repays its cost."""
         structure, plain = self._structure, state._replace(coupled=state.coupled[:0], coupling=np.zeros((0, 0)))
         shares = state.times_on / state.window_size
         is_steady = (shares >= np.where(self._sizes > 1, _MOSTLY_ON, _SURELY_ON)).repeat(self._sizes)
-        coupled = np.concatenate([structure.free, structure.entries[is_steady]])
+        coupled = np.concatenate([smooth, structure.entries[is_steady]])
         most = _MOST_COUPLED_WITH_PARTS if len(shares) else _MOST_COUPLED
         if not 1 < len(coupled) <= most or len(coupled) * len(state.z) > 10 * _NUMBERS_A_BATCH:
             return plain
         units, points = self._units(state), self._few(points, len(coupled), least=4)
         # A Laplace base has no curvature, but still confines.
-        floor = np.concatenate([np.zeros(len(structure.free)), state.base_precision[is_steady]])
+        floor = np.concatenate([np.zeros(len(smooth)), state.base_precision[is_steady]])
         directions = (coupled[:, None] == np.arange(len(units))).astype(float)
-        directions[len(structure.free) :, structure.free[: len(state.shear)]] = state.shear[:, is_steady].T
+        directions[len(smooth) :, structure.free[: len(state.shear)]] = state.shear[:, is_steady].T
         hessians = np.stack([self._hessian(z, directions, 1e-5 * units[coupled]) for z in points]) + np.diag(floor / 2)
         coupling = hessians.mean(0)
         roots = np.sqrt(coupling.diagonal())

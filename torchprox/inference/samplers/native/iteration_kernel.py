@@ -64,7 +64,7 @@ class Settings(NamedTuple):
 def _depth(rng: np.random.Generator, settings: Settings, reach: float, iteration: int) -> int:
     """Now and then a trajectory is left to turn, which in warm-up measures the reach."""
     steps = max(settings.effort.length * reach, 16.0)
-    period = int(max(reach / steps, 4.0)) * (1 if iteration < settings.warmup else 4)
+    period = int(max(reach / steps, 4.0 if iteration < settings.warmup else 16.0))
     if not settings.effort.length or iteration % period == 0:
         return settings.max_tree_depth
     return min(int(math.log2(steps) + rng.random()), settings.max_tree_depth)
@@ -119,7 +119,7 @@ def advance(
     tuning = Tuning(*state[_FIRST_OF_TUNING:])  # type: ignore[arg-type]
     room, effort = new_room(len(z), structure, len(state.references) > 0), settings.effort
     chain = Chain(z, w, code, entries, structure, tuning, room)
-    space, limits = new_subspace(len(z), len(state.coupled), settings.max_tree_depth), chain.room.limits[0]
+    space, limits = new_subspace(state, settings.max_tree_depth), chain.room.limits[0]
     evaluate(chain, entries.limits, z, limits)
     kept = 0
     for iteration in range(start, stop):

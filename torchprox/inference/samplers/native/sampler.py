@@ -36,6 +36,7 @@ _TYPES = {"diverging": torch.bool, "saturated": torch.bool, "n_steps": torch.lon
 _ACCEPT_WITH_KINKS, _ACCEPT_WITH_PARTS, _ACCEPT_SMOOTH = 0.65, 0.8, 0.9
 # A chain leaves a face only with fresh momentum, so there trajectories stop at this share of the way to their U-turn.
 _LENGTH_ON_FACES = 0.5
+_STEADYING, _STEADIEST = 0.6, 0.2  # shares of the step
 
 
 class Native(Sampler[State]):
@@ -64,7 +65,7 @@ class Native(Sampler[State]):
         self._curvature = Curvature(self.form.machine, self.structure, target.spread.double().numpy())
         self._window_ends = adaptation.window_ends(plan.warmup, _FIRST_WINDOW)
         others = moves.without_parts
-        self._has_kinks = bool(others)
+        self._has_kinks, self._smooth = bool(others), np.setdiff1d(self.structure.free, moves.kinked)
         self._kinked = [target.layout[f"{name}_beta"].span for name in others if f"{name}_beta" in target.layout]
         self._accept = _ACCEPT_WITH_KINKS if others else _ACCEPT_WITH_PARTS if moves.parted else _ACCEPT_SMOOTH
         length = _LENGTH_ON_FACES if any(prox.is_polyhedral for prox in others.values()) else 0.0
@@ -95,6 +96,7 @@ class Native(Sampler[State]):
             scale=scale,
             coupled=np.zeros(0, np.int64),
             coupling=np.zeros((0, 0)),
+            anchors=np.zeros(0),
             grids=np.concatenate([np.zeros((2, 0, 2)), *(each.first_grids(self.target) for each in self._nodes)], 1),
             batch=np.array([len(each.coordinates) for each in self._nodes], float),
             precision=scale[structure.entries] ** -2,
@@ -118,6 +120,14 @@ class Native(Sampler[State]):
 
     def cost(self, state: State) -> float:
         return 1e-9 * state.cost
+
+    def steadied(self, state: State, draws: Draws) -> State | None:
+        """A shorter step, while it is longer than a smooth model's. Past that, what diverges is the model's doing."""
+        step, is_long = _STEADYING * state.step_size, draws["stats/acceptance_rate"].mean() < _ACCEPT_SMOOTH
+        may_shorten = is_long and not self.target_accept and step > _STEADIEST * math.exp(state.averaging.log_step)
+        if not (may_shorten and draws["stats/diverging"].any()):
+            return None
+        return state._replace(step_size=step, reach=state.reach / _STEADYING)
 
     def block_from(self, state: State, iteration: int) -> int:
         plan, seconds = self.plan, max(_BLOCK_SECONDS, _SECONDS_AN_OPERATION * self._operations)
@@ -159,7 +169,7 @@ class Native(Sampler[State]):
         state = State._make(each.copy() if isinstance(each, np.ndarray) else each for each in state)
         moving = state
         if self._loosens and block.start <= self._window_ends[1] < settings.warmup:  # λ waits for the rest to settle
-            moving = state._replace(scale=state.scale.copy())
+            moving = state._replace(scale=state.scale.copy(), anchors=state.anchors[:0])
             moving.scale[self.structure.shifted] = 0
             settings = settings._replace(effort=settings.effort._replace(shifts=0))
         gain, sweeps = 6 / math.sqrt(block.stop + 20) if block.start < settings.warmup else 0.0, []
@@ -191,9 +201,9 @@ class Native(Sampler[State]):
         state = curvature.with_precision(state, points[:8], thorough=iteration == self._window_ends[-1])
         if self._has_kinks:
             widths = np.sqrt(state.window[1, 0] / state.window_size)
+            state = state._replace(anchors=(state.window[0, 0] + widths / 2)[self.structure.logs])
             state = curvature.with_room_for_kinks(state, points[:8], widths, self._kinked)
-        else:
-            state = curvature.with_coupling(state, points)
+        state = curvature.with_coupling(state, points, self._smooth)
         is_diagonal = len(self.structure.free) == len(scale) and not len(old.coupled)
         growth = math.sqrt(np.mean((state.scale / old.scale) ** 2)) if is_diagonal else 1.0
         step = math.exp(state.averaging.log_step) / growth

@@ -18,6 +18,7 @@ class State(NamedTuple):
         recent: A few of the window's points.
         scale: The unit of each coordinate that is not in a part.
         coupled: The coordinates that move together instead, under the mass matrix `coupling`.
+        anchors: A typical value of each of `Structure.logs`, or at first none.
         grids: Where the tables of `moves.nodes` have their points.
         batch: For each of their sites, how many moves are made before the model is asked.
     """
@@ -34,6 +35,7 @@ class State(NamedTuple):
     scale: np.ndarray
     coupled: np.ndarray
     coupling: np.ndarray
+    anchors: np.ndarray
     grids: np.ndarray
     batch: np.ndarray
     precision: np.ndarray

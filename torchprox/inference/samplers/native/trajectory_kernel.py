@@ -13,6 +13,7 @@ import numpy as np
 from torchprox.inference.samplers.moves.chain_kernel import Chain, carry, evaluate, kept_share, norm
 from torchprox.inference.samplers.native import nuts_kernel as nuts
 from torchprox.inference.samplers.native.state import State
+from torchprox.inference.samplers.native.warp_kernel import straightened, warped
 from torchprox.solvers.linalg.cholesky_kernel import whiten
 from torchprox.solvers.native.jit import kernel
 from torchprox.solvers.native.pointers import called_kernel, first, shifted
@@ -29,6 +30,7 @@ class Subspace(NamedTuple):
         counts: How many coordinates have joined, how many of those are coupled, and how many parts they belong to.
         rows: The row of the mass matrix for each of the coupled ones.
         found: The potential at the chain's point, then its gradient.
+        warps: The anchor of each of `Structure.logs` that is warped, then the two slopes that `warped` gave for it.
     """
 
     counts: np.ndarray
@@ -40,21 +42,20 @@ class Subspace(NamedTuple):
     mass: np.ndarray
     origin: np.ndarray
     found: np.ndarray
+    warps: np.ndarray
     work: np.ndarray
     tree: nuts.Tree
 
 
 @kernel
-def new_subspace(size: int, coupled: int, max_depth: int) -> Subspace:
-    lists, numbers, matrices = (
-        np.zeros((4, size + 3), np.int64),
-        np.zeros((3, size + 1)),
-        np.zeros((2, coupled, coupled)),
-    )
-    work, tree = np.zeros((4, size)), nuts.new_tree(size, max_depth)
-    return Subspace(
-        lists[0], lists[1], lists[2], lists[3], numbers[0], matrices[0], matrices[1], numbers[1], numbers[2], work, tree
-    )
+def new_subspace(state: State, max_depth: int) -> Subspace:
+    size, coupled, warps = len(state.z), len(state.coupled), np.zeros((len(state.anchors), 3))
+    lists, numbers = np.zeros((4, size + 3), np.int64), np.zeros((3, size + 1))
+    matrices, work, tree = np.zeros((2, coupled, coupled)), np.zeros((4, size)), nuts.new_tree(size, max_depth)
+    for k in range(len(warps)):
+        warps[k, 0] = state.anchors[k]
+    joined = lists[0], lists[1], lists[2], lists[3]
+    return Subspace(*joined, numbers[0], matrices[0], matrices[1], numbers[1], numbers[2], warps, work, tree)
 
 
 @called_kernel
@@ -85,6 +86,8 @@ def _join(rng: np.random.Generator, chain: Chain, space: Subspace, state: State)
     for i in range(len(units)):
         if units[i]:
             space.coordinates[size], space.scale[size], units[i], size = i, units[i], 0.0, size + 1
+    for k in range(len(space.warps)):
+        chain.z[chain.structure.logs[k]] = straightened(chain.z[chain.structure.logs[k]], space.warps[k, 0])
     for k in range(size):
         space.origin[k] = chain.z[space.coordinates[k]]
     space.counts[0] = size
@@ -96,6 +99,9 @@ def _place(chain: Chain, space: Subspace, position: np.ndarray) -> None:
     combine(first(shift), first(position), first(space.directions), coupled, len(space.directions), False)
     for k in range(len(position)):
         chain.z[space.coordinates[k]] = space.origin[k] + (shift[k] if k < coupled else position[k])
+    for k in range(len(space.warps)):
+        i = chain.structure.logs[k]
+        chain.z[i], space.warps[k, 1], space.warps[k, 2] = warped(chain.z[i], space.warps[k, 0])
     for part in space.parts[: space.counts[2]]:
         carry(chain, chain.z, part, 1.0)
 
@@ -131,6 +137,9 @@ def _potential(chain: Chain, space: Subspace, position: np.ndarray, slope: np.nd
             found[0] += 0.5 * steepness * depth**2
             for e in range(ends[part], ends[part + 1]):
                 found[1 + entries[e]] -= steepness * depth * z[entries[e]] / radius
+    for k in range(len(space.warps)):
+        i = 1 + chain.structure.logs[k]
+        found[0], found[i] = found[0] - math.log(space.warps[k, 1]), found[i] * space.warps[k, 1] - space.warps[k, 2]
     for k in range(len(position)):
         slope[k] = found[1 + space.coordinates[k]]
     for k in range(space.counts[1] - 1, -1, -1):
