@@ -112,7 +112,7 @@ def test_warm_up_repairs_a_start_with_doubled_or_missing_factors():
     (a, b), (f, g) = TRUTH.loadings, TRUTH.factors
     starts = [([a, a, b], [f / 2, f / 2, g]), ([a], [f])]
     init = [{"loadings": loadings, "factors": factors} for loadings, factors in starts]
-    posterior = fit(TRUTH.data, chains=2, init=init, warmup=60, draws=20)
+    posterior = fit(TRUTH.data, chains=2, init=init, warmup=60, draws=300)  # a visit to 3 factors can last dozens
     assert posterior["factor_count"].mode(1).values.tolist() == [2, 2]
     for chain in posterior["factors"][:, :, :2].mean(1):
         assert (np.corrcoef(chain, TRUTH.factors)[:2, 2:].max(1) > 0.99).all()

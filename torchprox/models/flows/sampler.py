@@ -1,13 +1,15 @@
 """The flow model's chain, as a sampler that `fit` can run."""
 
 import itertools
+import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 
 from torchprox.inference.density.target import Target
-from torchprox.inference.draws import Draws
+from torchprox.inference.draws import Draws, joined
 from torchprox.inference.results.diagnostics import diagnose
 from torchprox.inference.results.mixing import RHAT_GOAL
 from torchprox.inference.samplers.protocol import Lengths, Plan, Sampler
@@ -16,10 +18,12 @@ from torchprox.models.flows.chain import SWEEPS, FlowChain
 from torchprox.models.flows.crossing import cross
 from torchprox.models.flows.posterior import fitted_draws
 from torchprox.models.flows.problem import FlowProblem
+from torchprox.solvers.native.blas import serial_blas
 
 # The worst of tens of thousands of R-hats falls slowly. This is safely under the limit for a warning.
 _RHAT_GOAL = 1.03
 _DRAWS_JUDGED = 1000  # of all the chains together
+_BLOCK_SECONDS = 0.1
 
 
 class FlowState(NamedTuple):
@@ -39,6 +43,7 @@ class FlowSampler(Sampler[FlowState]):
     state_type = FlowState
     defaults = Lengths(chains=4, warmup=200, draws=1000)
     budget = 800.0
+    detaches = True
 
     def prepare(self, target: Target, plan: Plan) -> None:
         super().prepare(target, plan)
@@ -47,15 +52,33 @@ class FlowSampler(Sampler[FlowState]):
     def start(self, chains: range) -> FlowState:
         return _state_of(self.problem.chain_at(generators(1)[0], self.plan.init[chains.start]))
 
-    def step(self, state: FlowState, iteration: int) -> tuple[FlowState, None]:
-        (rng,) = generators(1)
+    def block_from(self, state: FlowState, iteration: int) -> int:
+        return math.ceil(_BLOCK_SECONDS / self.cost(state))
+
+    def advance(self, state: FlowState, iterations: range) -> tuple[FlowState, Draws]:
+        return self.detached(state, iterations)()()
+
+    def detached(self, state: FlowState, iterations: range) -> Callable[[], Callable[[], tuple[FlowState, Draws]]]:
+        plan, (rng,) = self.plan, generators(1)
+
+        def work() -> Callable[[], tuple[FlowState, Draws]]:
+            reached, kept = state, []
+            with serial_blas():
+                for iteration in iterations:
+                    reached = self._iterated(rng, reached)
+                    kept += [reached] * plan.keeps(iteration)
+            return lambda: (reached, joined([{k: x[None] for k, x in self.record(each).items()} for each in kept]))
+
+        return work
+
+    def _iterated(self, rng: np.random.Generator, state: FlowState) -> FlowState:
         factors = self.problem.prior.factors(rng, state.latent, state.flows)
         chain = self.problem.chain(rng, factors, state.raw, state.shared, float(state.noise))
         chain.iterate()
         for route, chance in self.problem.routes:
             if rng.random() < chance:
                 chain = cross(chain, route)
-        return _state_of(chain), None
+        return _state_of(chain)
 
     def cost(self, state: FlowState) -> float:
         crossing = sum(chance * route.sweeps / SWEEPS for route, chance in self.problem.routes)

@@ -113,7 +113,7 @@ class Moves:
             "faces": [potential, *of_faces("theta"), *of_faces("along"), *of_faces("flats")],
             "leak": [potential, self._values["gradient"], Value(tape, leak)],
         }
-        self.nodes = [found for name in self._coordinates if name not in parted and (found := self._nodes(name))]
+        self.nodes = [site for name in self._coordinates if name not in parted and (site := self._nodes(name))]
         self.programs |= {name: program for each in self.nodes for name, program in each.programs.items()}
         shifts = [[each] for each in self._sources(self.programs["limits"])]
         # The base's scale and λ are tied by how many parts are on, so they also move together.
