@@ -39,12 +39,13 @@ def available():
 def environment(device):
     found = {dist.name.lower().replace("_", "-"): dist.version for dist in importlib.metadata.distributions()}
     cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    about = dict(re.findall(r"(model name|cpu MHz)\s*: (.*)", cpuinfo.read_text())) if cpuinfo.exists() else {}
     return {
         "date": datetime.date.today().isoformat(),
         "versions": {"python": platform.python_version(), **{name: found[name] for name in PACKAGES if name in found}},
         "hardware": {
-            "cpu": model[1] if model else platform.processor(),
+            "cpu": about.get("model name", platform.processor()),
+            "MHz": about.get("cpu MHz"),
             "cores": os.cpu_count(),
             "threads": torch.get_num_threads(),
             "system": f"{platform.system()} {platform.machine()}",
