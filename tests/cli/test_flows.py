@@ -98,16 +98,17 @@ def test_the_example_is_labelled_as_simulated(tmp_path):
 
 @pytest.mark.parametrize("iteration", [3, 12])
 def test_an_interrupted_run_resumes_to_the_same_results(table, tmp_path, monkeypatch, capsys, iteration):
+    monkeypatch.setattr(FlowSampler, "block_from", lambda *_: 1)
     assert flows(table, "--out", tmp_path / "whole", *SHORT) == 0
-    step = FlowSampler.step
+    detached = FlowSampler.detached
 
-    def interrupted(self, state, now):
-        if now == iteration:
+    def interrupted(self, state, block):
+        if iteration in block:
             raise KeyboardInterrupt
-        return step(self, state, now)
+        return detached(self, state, block)
 
     with monkeypatch.context() as patch:
-        patch.setattr(FlowSampler, "step", interrupted)
+        patch.setattr(FlowSampler, "detached", interrupted)
         patch.setattr("torchprox.inference.running.worker.STINT_SECONDS", 0.0)  # one iteration a stint
         assert flows(table, "--out", tmp_path / "cut", *SHORT) == 130
     assert flows(table, "--out", tmp_path / "cut", *SHORT) == 2

@@ -72,6 +72,16 @@ def test_a_run_goes_on_to_its_goal_and_is_the_fixed_run_of_that_length(options, 
     assert not mixing.meets(mixing.measure(fit(draws=draws, thin=thin // 2).tensors, None, None), goal)
 
 
+def test_draws_that_the_sampler_disowns_are_dropped_unless_the_length_is_given():
+    def steadied(self, state, draws):
+        return State(0 * state.x) if draws["values/x"].max() > 100 else None
+
+    astray = {"start": lambda self, chains: State(np.full(len(chains), 1e9)), "steadied": steadied}
+    post = fit(astray)
+    assert post["x"].shape == (2, 1000) and post["x"].max() < 100 and not doubts(post)
+    assert fit(astray, thin=1)["x"].max() > 100 and fit(astray | {"budget": 0.3})["x"].max() > 100
+
+
 def test_an_odd_number_of_draws_is_kept_whole():
     post = fit(draws=201, ess=200)
     assert post.draws == 201 and post.attrs["thin"] > 1

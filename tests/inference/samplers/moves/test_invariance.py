@@ -167,6 +167,7 @@ def largest_drift(model, move):
         block = range(iteration, iteration + sampler.block_from(state, iteration))
         state, iteration = sampler.advance(state, block)[0], block.stop
     assert len(state.shear) or model not in (regression, groups)
+    assert len(state.anchors) or model is not plates
     assert len(state.references) or model is not correlated
     before, rng = exact_points(model, target), np.random.default_rng(0)
     settings, state = Settings(0, 4, 0.8, 10, (MOVES | ON_NODES)[move]), state._replace(batch=state.batch + 100)

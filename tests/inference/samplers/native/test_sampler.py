@@ -11,6 +11,7 @@ import torch
 import torchprox as tp
 from tests.inference.toys import assert_mean, assert_same_draws, normal, normal_means, small_fit
 from torchprox.inference.running import pool, scheduler
+from torchprox.inference.samplers.native.warp_kernel import straightened, warped
 
 QUIET = {"seed": 0, "progress": False}
 
@@ -112,6 +113,29 @@ def test_columns_need_neither_centring_nor_scaling():
     raw, centred = (tp.fit(model, each, thin=2, **QUIET) for each in (X, X - X.mean(0)))
     assert not raw.warnings
     assert_mean(raw["theta"] - centred["theta"], np.zeros(6))
+
+
+@pytest.mark.parametrize("z", [-30.0, -3.0, 0.7, 2.0, 9.0])
+def test_the_coordinate_of_lambda_has_its_inverse_and_slopes(z):
+    x, h = straightened.py_func(z, 0.7), 1e-5
+    (back, slope, bend), low, high = (warped.py_func(x + step, 0.7) for step in (0.0, -h, h))
+    assert back == pytest.approx(z) and slope == pytest.approx((high[0] - low[0]) / (2 * h))
+    assert bend == pytest.approx(np.log(high[1] / low[1]) / (2 * h), abs=1e-8)
+
+
+def test_a_run_that_diverges_draws_again_with_a_shorter_step():
+    def model(y):
+        pyro.sample("y", dist.Normal(prior("theta"), 0.3).to_event(1), obs=y)
+        pyro.factor("wall", -60 * (pyro.sample("x", dist.Normal(0.0, 1.0)) - 2).relu() ** 2)
+
+    prior, y = tp.ProximalPrior(tp.Monotone(), normal(3, 1.0), 1.0), torch.tensor([0.0, 0.0, 1.0])
+    with pytest.warns(tp.SamplingWarning, match="diverged"):
+        fixed = tp.fit(model, y, thin=1, **QUIET)
+    post = tp.fit(model, y, **QUIET)
+    assert post.stats["diverging"].sum() < fixed.stats["diverging"].sum() / 4
+    assert post.stats["step_size"].max() < fixed.stats["step_size"].max()
+    grid = torch.linspace(-8, 3, 11001).double()
+    assert_mean(post["x"], (grid @ (-(grid**2) / 2 - 60 * (grid - 2).relu() ** 2).softmax(0)).item())
 
 
 def test_an_operator_that_declares_nothing_has_the_same_posterior(float64):
