@@ -97,7 +97,7 @@ def test_cholesky_factors_and_their_solves(n):
         assert_allclose(run(step, b.size, [given.T if flipped else given, b], integers), true.ravel(), atol=1e-11)
 
 
-@pytest.mark.parametrize(("m", "n"), [(1, 1), (5, 2), (3, 3), (20, 10), (16, 16), (17, 17), (40, 33)])
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (5, 2), (3, 3), (20, 10), (15, 15), (16, 16), (17, 17), (40, 33)])
 def test_the_svd_from_any_start(m, n):
     layout, x = jacobi.state_size(m, n), RNG.normal(size=(m, n))
     state, ties = np.zeros(layout[0]), np.linalg.qr(x)[0]

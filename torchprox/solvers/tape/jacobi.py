@@ -33,10 +33,12 @@ def _round(x: Pointer, y: Pointer, m: int, n: int, stride: int, pairs: int) -> t
     side = gap + with_sign(length, gap)
     scale = one / root(side * side + twice * twice)
     cos, sin = with_sign(side * scale, one), twice * with_sign(scale, side)
+    # Partial stores are slow without AVX-512, so idle lanes are written back; x last, as y's end may reach into it.
+    across, stay_x, stay_y = filled(cos, pairs, 0.0), filled(sin, pairs, 1.0), filled(sin, pairs, -1.0)
     for row in range(m + n):
-        a, b = load(x, row * stride, pairs), load(y, row * stride, pairs)
-        store(x, row * stride, pairs, sin * a + cos * b)
-        store(y, row * stride, pairs, cos * a - sin * b)
+        a, b = load(x, row * stride, WIDTH), load(y, row * stride, WIDTH)
+        store(y, row * stride, WIDTH, across * a - stay_y * b)
+        store(x, row * stride, WIDTH, stay_x * a + across * b)
     return summed(xy * xy / (xx * yy + tiny)), summed(sin * sin)
 
 
