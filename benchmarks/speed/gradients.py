@@ -19,7 +19,7 @@ def microseconds(case):
         start
         + np.sin(0.02 * np.arange(300))[:, None] * velocity * target.spread.numpy() * target.open_betas({}).numpy()
     )
-    for _ in range(5):
+    for _ in range(100):
         started = time.perf_counter()
         machine("gradient", path)
         times.append(time.perf_counter() - started)
