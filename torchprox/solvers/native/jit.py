@@ -29,12 +29,17 @@ def inner_kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
 
 
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """An `inner_kernel` that is always inlined, for one whose many arrays cost more to pass than its work does."""
+    return numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)(function)
+
+
 def hidden_kernel(function: Callable[..., Any]) -> Any:
-    """An `inner_kernel` that Python cannot call, which compiles faster and is inlined, however many arrays it takes."""
+    """An `inlined_kernel` that Python cannot call, which compiles faster."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)(function)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """An inlined `inner_kernel` whose sums may be reordered into vector lanes."""
-    return numba.njit(fastmath={"reassoc", "contract"}, _nrt=False, forceinline=True)(function)
+    """An `inlined_kernel` whose sums may be reordered into vector lanes."""
+    return numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy", _nrt=False, forceinline=True)(function)

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchprox.models.flows.kernels.forests import Arcs, children_first, other_end
 from torchprox.models.flows.kernels.loadings import log_prior
-from torchprox.solvers.native.jit import inner_kernel, kernel
+from torchprox.solvers.native.jit import inlined_kernel, kernel, summing_kernel
 
 _SMOOTHINGS = 2
 
@@ -23,10 +23,10 @@ class Support(NamedTuple):
 
     flows: np.ndarray
     parents: np.ndarray
-    order: np.ndarray  # of the nodes, each before its parent
+    order: np.ndarray  # of the balanced nodes, each before its parent
 
 
-@inner_kernel
+@inlined_kernel
 def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) -> None:
     """A linear map to conserved flows on the support, which is close to the orthogonal projection.
 
@@ -37,12 +37,12 @@ def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) 
     for node in range(len(parents)):
         out[m + node] = 0.0
     for edge in range(m):
-        out[edge] = wanted[edge] * (flows[edge] != 0)
-        out[m + ends[edge, 0]] += out[edge]
-        out[m + ends[edge, 1]] -= out[edge]
+        flow = out[edge] = wanted[edge] * (flows[edge] != 0)
+        out[np.uint64(m + ends[edge, 0])] += flow
+        out[np.uint64(m + ends[edge, 1])] -= flow
     for _ in range(_SMOOTHINGS):
         for node in order:
-            if flows[m + node] != 0 or out[m + node] == 0:
+            if out[m + node] == 0:
                 continue
             degree = 0
             for row in range(start[node], start[node + 1]):
@@ -53,14 +53,13 @@ def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) 
                     out[incident[row, 0]] -= incident[row, 2] * share
                     out[m + incident[row, 1]] += share
     for node in order:
-        if flows[m + node] == 0:
-            arc, excess, out[m + node] = parents[node], out[m + node], 0.0
-            if flows[arc] != 0:
-                out[arc] -= excess if ends[arc, 0] == node else -excess
-                out[m + other_end(ends, arc, node)] += excess
+        arc, excess, out[m + node] = parents[node], out[m + node], 0.0
+        if flows[arc] != 0:
+            out[arc] -= excess if ends[arc, 0] == node else -excess
+            out[m + other_end(ends, arc, node)] += excess
 
 
-@inner_kernel
+@inlined_kernel
 def _follow(
     ends: np.ndarray,
     costs: np.ndarray,
@@ -89,7 +88,7 @@ def _follow(
     return log_ratio + math.log(ratio)
 
 
-@inner_kernel
+@summing_kernel
 def _firmness(
     m: int,
     loading: np.ndarray,
@@ -112,7 +111,7 @@ def _firmness(
     return (max(own - overlap**2 / giving, 0.0) * missed + stranded * size) / noise**2 + prior + own / giving
 
 
-@inner_kernel
+@inlined_kernel
 def _shift_loadings(raw: np.ndarray, amount: float, new_raw: np.ndarray, rows: np.ndarray, pairs: np.ndarray) -> None:
     """Given the taker's loadings a in `rows`, add the giver's halfway loadings b and their change c.
 
@@ -127,7 +126,7 @@ def _shift_loadings(raw: np.ndarray, amount: float, new_raw: np.ndarray, rows: n
             pairs[k, time] = product
 
 
-@inner_kernel
+@inlined_kernel
 def _shift_flows(
     arcs: Arcs,
     taker: Support,
@@ -157,7 +156,7 @@ def _shift_flows(
         new[0, arc] = taker.flows[arc] + 0.5 * amount * (before[arc] + after[arc])
 
 
-@inner_kernel
+@summing_kernel
 def _gain(
     taker: Support, giver: Support, new: np.ndarray, pulls: np.ndarray, sums: np.ndarray, changes: np.ndarray
 ) -> float:
@@ -173,7 +172,7 @@ def _gain(
     return gain
 
 
-@inner_kernel
+@inlined_kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for k in range(len(source)):
         target[k] = source[k]
@@ -203,15 +202,18 @@ def sweep_shears(
     `precisions` is as `FactorPrior.precisions` returns it, and `anchors` and `stiffness` are a `Tether`.
     """
     (factors, n), (times, columns) = parents.shape, seen.shape
-    m, orders = flows.shape[1] - n, np.empty((factors, n), np.int64)
+    m, orders, counts = flows.shape[1] - n, np.empty((factors, n), np.int64), np.zeros(factors, np.int64)
     for k in range(factors):
-        _copy(children_first(arcs.ends, parents[k]), orders[k])
+        for node in children_first(arcs.ends, parents[k]):
+            orders[k, counts[k]] = node
+            counts[k] += flows[k, m + node] == 0
     taken, new, new_latent = np.empty((2, m + n)), np.empty((2, m + n)), np.empty((2, latent.shape[1]))
     new_raw, rows, pairs, changes = np.empty(times), np.empty((3, times)), np.empty((6, times)), np.empty((3, columns))
     for _ in range(tries):
         t = int(rng.random() * factors)
         g = (t + 1 + int(rng.random() * (factors - 1))) % factors
-        taker, giver = Support(flows[t], parents[t], orders[t]), Support(flows[g], parents[g], orders[g])
+        taker = Support(flows[t], parents[t], orders[t, : counts[t]])
+        giver = Support(flows[g], parents[g], orders[g, : counts[g]])
         held = 0.0
         for time in range(times):
             rows[0, time] = max(raw[t, time], 0.0)
