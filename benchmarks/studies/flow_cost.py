@@ -6,6 +6,7 @@ import numpy as np
 
 from torchprox.models.flows import FlowData, FlowFactors
 from torchprox.models.flows.simulate import simulate_trips
+from torchprox.solvers.native.blas import serial_blas
 
 
 def pipeline(edges):
@@ -15,6 +16,7 @@ def pipeline(edges):
     return FlowData(range(24), range(edges + 1), ends, values)
 
 
+@serial_blas()  # as in a run; idle BLAS threads would count as processor time
 def run(options):
     networks = [("trips", simulate_trips()), ("line", pipeline(850))]
     if not options.quick:
