@@ -21,25 +21,24 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(nogil=True, error_model="numpy")(function)
 
 
-def inner_kernel(function: Callable[..., Any]) -> Any:
+def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that kernels call in their inner loops and that allocates nothing.
 
-    It does without the reference counting that would dominate its cost.
+    It is inlined, and does without reference counting: passing and counting its arrays would dominate its cost.
     """
-    return numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    return numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True, **options)(function)
 
 
-def inlined_kernel(function: Callable[..., Any]) -> Any:
-    """An `inner_kernel` that is always inlined, for one whose many arrays cost more to pass than its work does."""
-    return numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)(function)
+def hidden_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """An `inner_kernel` that Python cannot call, which compiles faster."""
+    return inner_kernel(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
 
 
-def hidden_kernel(function: Callable[..., Any]) -> Any:
-    """An `inlined_kernel` that Python cannot call, which compiles faster."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)(function)
+def small_kernel(function: Callable[..., Any]) -> Any:
+    """A `hidden_kernel` whose products and sums may be fused."""
+    return hidden_kernel(function, fastmath={"contract"})
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """An `inlined_kernel` whose sums may be reordered into vector lanes."""
-    return numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy", _nrt=False, forceinline=True)(function)
+    """An `inner_kernel` whose sums may be reordered into vector lanes."""
+    return inner_kernel(function, fastmath={"reassoc", "contract"})

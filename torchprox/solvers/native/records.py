@@ -1,13 +1,13 @@
 """Records at an address, for kernels whose state would be dear to pass as arrays, and random numbers from a record."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+
+from torchprox.solvers.native.jit import small_kernel
 
 Record = Any
 """One entry of a structured array. It is passed as one pointer, and its fields can be set."""
@@ -18,11 +18,6 @@ _STEP, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9,
 def layout(reals: str = "", integers: str = "") -> np.dtype:
     """A record with these fields, each given as names between spaces."""
     return np.dtype([(name, np.float64) for name in reals.split()] + [(name, np.int64) for name in integers.split()])
-
-
-def small_kernel(function: Callable[..., Any]) -> Any:
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract"}, "forceinline": True}
-    return numba.njit(error_model="numpy", _nrt=False, **options)(function)
 
 
 @intrinsic

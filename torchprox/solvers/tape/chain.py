@@ -10,25 +10,25 @@ import numba
 import numpy as np
 
 from torchprox.solvers.exact import chain_tv_kernel
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, recast, shifted
 from torchprox.solvers.tape.machine import Step
-from torchprox.solvers.tape.vectors import inlined
 
 _MOST_ROUNDS = 12
 _TIE = 256 * np.finfo(np.float64).eps
 
 
-@inlined
+@small_kernel
 def _height(sums: Pointer, knot: int, n: int, lam: float) -> float:
     return sums[abs(knot)] + (lam if 0 < knot < n else -lam if knot < 0 else 0.0)
 
 
-@inlined
+@small_kernel
 def _slope(sums: Pointer, left: int, right: int, n: int, lam: float) -> float:
     return (_height(sums, right, n, lam) - _height(sums, left, n, lam)) / (abs(right) - abs(left))
 
 
-@inlined
+@small_kernel
 def _mend(beta: Pointer, n: int, lam: float, theta: Pointer, state: Pointer) -> bool:
     """Whether θ was found. The state holds the number of knots and the knots, then room."""
     knots, kept, sums = recast(state, np.int64), recast(shifted(state, n + 1), np.int64), shifted(state, 2 * n + 2)

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, call_fortran, recast, shifted
 from torchprox.solvers.tape.machine import Step
 from torchprox.solvers.tape.products import fill
-from torchprox.solvers.tape.vectors import inlined
 
 _N, _T, _U, _L, _V = (ord(letter) for letter in "NTULV")
 
 
-@inlined
+@small_kernel
 def _copy(x: Pointer, out: Pointer, size: int) -> bool:
     """Also says whether x is finite, without which LAPACK may not return."""
     finite = True

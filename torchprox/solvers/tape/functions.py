@@ -3,10 +3,10 @@
 Each is accurate to a few units in the last place, and treats zeros, infinities and NaN as the C library does.
 """
 
+import functools
 import math
 
-import numba
-
+from torchprox.solvers.native.jit import inner_kernel
 from torchprox.solvers.native.pointers import bits_of, from_bits
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
@@ -17,7 +17,7 @@ _EXP = tuple(1 / math.factorial(k) for k in range(2, 14))
 _LOG = tuple(2 / k for k in range(3, 23, 2))
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
-_inlined = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
+_inlined = functools.partial(inner_kernel, fastmath={"contract"})
 
 
 @_inlined

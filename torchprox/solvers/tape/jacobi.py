@@ -6,10 +6,11 @@ every pair has met. A row of the state holds the even columns and then the odd o
 
 import math
 
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, shifted
 from torchprox.solvers.tape.machine import Step
 from torchprox.solvers.tape.products import fill, update
-from torchprox.solvers.tape.vectors import WIDTH, filled, inlined, load, root, spread, store, summed, with_sign
+from torchprox.solvers.tape.vectors import WIDTH, filled, load, root, spread, store, summed, with_sign
 
 _MOST_SWEEPS, _CALLS_A_START = 40, 200.0
 
@@ -20,7 +21,7 @@ def state_size(m: int, n: int) -> tuple[int, int]:
     return (m + n) * 2 * half + WIDTH, half
 
 
-@inlined
+@small_kernel
 def _round(x: Pointer, y: Pointer, m: int, n: int, stride: int, pairs: int) -> tuple[float, float]:
     """Make columns of x orthogonal to those of y in their first m rows. Returns Σ cos² between them, and Σ sin²."""
     one, tiny = spread(1.0), spread(1e-300)
@@ -42,7 +43,7 @@ def _round(x: Pointer, y: Pointer, m: int, n: int, stride: int, pairs: int) -> t
     return summed(xy * xy / (xx * yy + tiny)), summed(sin * sin)
 
 
-@inlined
+@small_kernel
 def _orthogonalise(rows: Pointer, m: int, n: int, half: int) -> None:
     for _ in range(_MOST_SWEEPS):
         cosines = sines = 0.0

@@ -2,21 +2,22 @@
 
 import numpy as np
 
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, call_fortran, called_kernel, recast, shifted, summing_kernel
 from torchprox.solvers.tape.machine import Step
-from torchprox.solvers.tape.vectors import WIDTH, Vector, inlined, load, pointer_to, spread, store, summed
+from torchprox.solvers.tape.vectors import WIDTH, Vector, load, pointer_to, spread, store, summed
 
 _N, _T = ord("N"), ord("T")
 Four = tuple[Pointer, Pointer, Pointer, Pointer]
 
 
-@inlined
+@small_kernel
 def fill(out: Pointer, size: int, value: float) -> None:
     for i in range(size):
         out[i] = value
 
 
-@inlined
+@small_kernel
 def _next_four(flags: Pointer, skip: bool, row: int, rows: int) -> tuple[int, int, int, int, int]:
     """How many of the next four rows with a flag there are, and those rows; the last is repeated to make four."""
     a = b = c = d = count = 0
@@ -33,7 +34,7 @@ def _next_four(flags: Pointer, skip: bool, row: int, rows: int) -> tuple[int, in
     return count, a, b, c, d
 
 
-@inlined
+@small_kernel
 def _add_four(out: Pointer, k: Four, x: Four, i: int, count: int) -> None:
     total = load(out, i, count) + k[0] * load(x[0], i, count) + k[1] * load(x[1], i, count)
     store(out, i, count, total + k[2] * load(x[2], i, count) + k[3] * load(x[3], i, count))
@@ -62,7 +63,7 @@ def combine_strided(
         count, a, b, c, d = _next_four(weights, skip, d + 1, rows)
 
 
-@inlined
+@small_kernel
 def _dot_four(sums: Four, y: Pointer, x: Four, i: int, count: int) -> Four:
     v = load(y, i, count)
     a, b = sums[0] + v * load(x[0], i, count), sums[1] + v * load(x[1], i, count)
@@ -151,13 +152,13 @@ def sparse_rows(w: Pointer, p: Pointer) -> None:
             out[i] = _sparse_dot(x, columns, weights, starts[i], starts[i + 1])
 
 
-@inlined
+@small_kernel
 def _add_to(out: Pointer, place: int, count: int, sign: Vector, x: Vector, y: Vector) -> None:
     store(out, place, count, load(out, place, count) + sign * x)
     store(out, place + WIDTH, count - WIDTH, load(out, place + WIDTH, count - WIDTH) + sign * y)
 
 
-@inlined
+@small_kernel
 def _tile(out: Pointer, a: Pointer, down: int, along: int, b: Pointer, stride: int, sizes: Four) -> None:
     """Up to four rows and two vectors of `update`, with the sums in registers."""
     rows, k, count, sign = sizes

@@ -5,17 +5,18 @@ Each docstring gives the operands; then the integers. A factorisation that fails
 
 import math
 
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, call_fortran, shifted
 from torchprox.solvers.tape.machine import Step
 from torchprox.solvers.tape.products import fill, update
-from torchprox.solvers.tape.vectors import WIDTH, inlined, load, spread, store, summed
+from torchprox.solvers.tape.vectors import WIDTH, load, spread, store, summed
 
 # Larger matrices go to the library.
 LARGEST = 256
 _N, _T, _U, _L, _R = (ord(letter) for letter in "NTULR")
 
 
-@inlined
+@small_kernel
 def _mix(out: Pointer, j: float, x: Pointer, k: float, size: int) -> None:
     """out = j·out + k·x."""
     for i in range(0, size - WIDTH + 1, WIDTH):
@@ -24,7 +25,7 @@ def _mix(out: Pointer, j: float, x: Pointer, k: float, size: int) -> None:
     store(out, i, rest, spread(j) * load(out, i, rest) + spread(k) * load(x, i, rest))
 
 
-@inlined
+@small_kernel
 def _factorise(u: Pointer, n: int) -> int:
     """In place, four rows at a time. Returns the order of the first minor that is not positive, or zero."""
     for top in range(0, n, 4):

@@ -19,7 +19,7 @@ import numpy as np
 
 from torchprox.models.flows.kernels.forests import ROUNDING, Arcs, other_end
 from torchprox.solvers.linalg.cholesky_kernel import cholesky, solve_upper
-from torchprox.solvers.native.jit import hidden_kernel, inlined_kernel, kernel
+from torchprox.solvers.native.jit import hidden_kernel, inner_kernel, kernel
 
 _STAND_IN = 2.5  # the square of the stand-in's scale
 _SHORT = 16  # a longer cycle is tried less often, in proportion, so that no cluster's size sets the cost
@@ -40,7 +40,7 @@ class Journal(NamedTuple):
     values: np.ndarray
 
 
-@inlined_kernel
+@inner_kernel
 def _trace(ends: np.ndarray, parents: np.ndarray, arc: int, longest: int, marks: np.ndarray, cycle: Cycle) -> int:
     """Fill in the cycle that `arc` closes, and return its length, or zero if it is too long.
 
@@ -74,7 +74,7 @@ def _trace(ends: np.ndarray, parents: np.ndarray, arc: int, longest: int, marks:
     return length if length <= longest else 0
 
 
-@inlined_kernel
+@inner_kernel
 def _gather(flows: np.ndarray, leader: int, alone: bool, cycle: Cycle, length: int, group: np.ndarray) -> int:
     """List the followers and then the leader, and return how many they are."""
     size = 0
@@ -87,7 +87,7 @@ def _gather(flows: np.ndarray, leader: int, alone: bool, cycle: Cycle, length: i
     return size + 1
 
 
-@inlined_kernel
+@inner_kernel
 def _stand_in(
     rng: np.random.Generator,
     m: int,
@@ -132,7 +132,7 @@ def _stand_in(
     return slope / precision, precision
 
 
-@inlined_kernel
+@inner_kernel
 def _propose(
     rng: np.random.Generator,
     m: int,
@@ -158,7 +158,7 @@ def _propose(
     return chosen, -cycle.ways[chosen] * flows[cycle.arcs[chosen]], True
 
 
-@inlined_kernel
+@inner_kernel
 def _sent(flow: float, amount: float) -> float:
     """The sum, exactly zero where arcs that carried the same flow empty together."""
     return flow + amount if abs(flow + amount) > ROUNDING * abs(amount) else 0.0
@@ -170,7 +170,7 @@ def _note(journal: Journal, count: int, latent: np.ndarray, factor: int, arc: in
     return count + 1
 
 
-@inlined_kernel
+@inner_kernel
 def _rewrite(
     arcs: Arcs,
     costs: np.ndarray,

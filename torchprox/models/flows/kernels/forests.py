@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprox.solvers.native.jit import inlined_kernel, kernel
+from torchprox.solvers.native.jit import inner_kernel, kernel
 
 ROUNDING = 1e-9
 _LONGEST_WALK = 10**8
@@ -46,7 +46,7 @@ def arcs_of(edges: np.ndarray, num_nodes: int) -> Arcs:
     return Arcs(np.ascontiguousarray(np.vstack([edges, links])), np.searchsorted(tails[order], nodes), incident)
 
 
-@inlined_kernel
+@inner_kernel
 def other_end(ends: np.ndarray, arc: int, node: int) -> int:
     return ends[arc, 0] + ends[arc, 1] - node
 

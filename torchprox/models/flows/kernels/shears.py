@@ -13,7 +13,7 @@ import numpy as np
 
 from torchprox.models.flows.kernels.forests import Arcs, children_first, other_end
 from torchprox.models.flows.kernels.loadings import log_prior
-from torchprox.solvers.native.jit import inlined_kernel, kernel, summing_kernel
+from torchprox.solvers.native.jit import inner_kernel, kernel, summing_kernel
 
 _SMOOTHINGS = 2
 
@@ -26,7 +26,7 @@ class Support(NamedTuple):
     order: np.ndarray  # of the balanced nodes, each before its parent
 
 
-@inlined_kernel
+@inner_kernel
 def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) -> None:
     """A linear map to conserved flows on the support, which is close to the orthogonal projection.
 
@@ -38,7 +38,7 @@ def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) 
         out[m + node] = 0.0
     for edge in range(m):
         flow = out[edge] = wanted[edge] * (flows[edge] != 0)
-        out[np.uint64(m + ends[edge, 0])] += flow
+        out[np.uint64(m + ends[edge, 0])] += flow  # an unsigned index is not tested for wrapping round
         out[np.uint64(m + ends[edge, 1])] -= flow
     for _ in range(_SMOOTHINGS):
         for node in order:
@@ -59,7 +59,7 @@ def _project(arcs: Arcs, support: Support, wanted: np.ndarray, out: np.ndarray) 
             out[m + other_end(ends, arc, node)] += excess
 
 
-@inlined_kernel
+@inner_kernel
 def _follow(
     ends: np.ndarray,
     costs: np.ndarray,
@@ -111,7 +111,7 @@ def _firmness(
     return (max(own - overlap**2 / giving, 0.0) * missed + stranded * size) / noise**2 + prior + own / giving
 
 
-@inlined_kernel
+@inner_kernel
 def _shift_loadings(raw: np.ndarray, amount: float, new_raw: np.ndarray, rows: np.ndarray, pairs: np.ndarray) -> None:
     """Given the taker's loadings a in `rows`, add the giver's halfway loadings b and their change c.
 
@@ -126,7 +126,7 @@ def _shift_loadings(raw: np.ndarray, amount: float, new_raw: np.ndarray, rows: n
             pairs[k, time] = product
 
 
-@inlined_kernel
+@inner_kernel
 def _shift_flows(
     arcs: Arcs,
     taker: Support,
@@ -172,7 +172,7 @@ def _gain(
     return gain
 
 
-@inlined_kernel
+@inner_kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for k in range(len(source)):
         target[k] = source[k]

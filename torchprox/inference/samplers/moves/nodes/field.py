@@ -5,7 +5,8 @@ and stays within the costs elsewhere. A mark counts only while it is the number 
 ever cleared.
 """
 
-from torchprox.solvers.native.records import Record, layout, record_at, small_kernel
+from torchprox.solvers.native.jit import small_kernel
+from torchprox.solvers.native.records import Record, layout, record_at
 
 # `level` is θ, `excess` what the node has yet to send out, and the two costs are its share of the tables' potential.
 # `moved`, `rest` and `rate` describe its β during a move. The Gaussians are for proposals.

@@ -31,8 +31,9 @@ from torchprox.inference.samplers.moves.nodes.splines_kernel import (
     takes_trial,
     window,
 )
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import called_kernel
-from torchprox.solvers.native.records import Record, small_kernel, uniform
+from torchprox.solvers.native.records import Record, uniform
 
 _NONE, _SEVERAL, _FAR = -1, -2, 1e100
 _SHARE_OF_DEATHS, _LEAST_CHANCE = 0.25, 0.03

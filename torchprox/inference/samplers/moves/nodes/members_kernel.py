@@ -13,8 +13,9 @@ from typing import NamedTuple
 from torchprox.inference.samplers.moves.nodes.field import arc, border, edge, node, slot, touched
 from torchprox.inference.samplers.moves.nodes.routing_kernel import outflow, set_outflow, settle
 from torchprox.inference.samplers.moves.nodes.tables_kernel import BASE, LIKELIHOOD, looked_up
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import called_kernel
-from torchprox.solvers.native.records import Record, passes, small_kernel, uniform
+from torchprox.solvers.native.records import Record, passes, uniform
 
 _ALONE = -1
 _SHARE_ALONE = 0.5  # of the proposals

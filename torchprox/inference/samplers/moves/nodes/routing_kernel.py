@@ -3,8 +3,9 @@
 import math
 
 from torchprox.inference.samplers.moves.nodes.field import arc, edge, node, slot, touched
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import called_kernel
-from torchprox.solvers.native.records import Record, small_kernel
+from torchprox.solvers.native.records import Record
 
 _FIRST_REACH, _ROUNDING = 16, 1e-11
 _STUCK, _FAR = -1, -2

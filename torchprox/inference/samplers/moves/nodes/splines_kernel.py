@@ -7,8 +7,9 @@ quantity is a row, with the sequences end to end. The potential is taken as a pa
 import numpy as np
 
 from torchprox.inference.samplers.moves.nodes.tables_kernel import BASE, LIKELIHOOD, looked_up
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, call, called_kernel, shifted, summing_kernel
-from torchprox.solvers.native.records import Record, passes, small_kernel
+from torchprox.solvers.native.records import Record, passes
 from torchprox.solvers.tape.vectors import pointer_to
 
 # The first three have a trial value, `TRIAL` rows on. A parabola is two rows: its slope at zero, and its curvature.

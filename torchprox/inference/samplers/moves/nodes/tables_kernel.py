@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from torchprox.inference.samplers.moves.nodes.field import node
+from torchprox.solvers.native.jit import small_kernel
 from torchprox.solvers.native.pointers import Pointer, called_kernel, shifted
-from torchprox.solvers.native.records import Record, layout, record_at, small_kernel
+from torchprox.solvers.native.records import Record, layout, record_at
 from torchprox.solvers.tape.machine import WORK, run_at
 from torchprox.solvers.tape.vectors import pointer_to
 
